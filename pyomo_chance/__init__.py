@@ -1,0 +1,1 @@
+from pyomo_chance.modeling.component import ChanceConstraint

@@ -1,0 +1,1 @@
+"""HiGHS, PIQP, Ipopt and SCIP behind one small interface. Each loads on first use. No Pyomo."""

@@ -1,0 +1,165 @@
+"""HiGHS, for linear programs with or without integers."""
+
+from dataclasses import replace
+from typing import Any
+
+import highspy
+import numpy as np
+
+from pyomo_chance.engines.clock import Clock
+from pyomo_chance.engines.solution import OptionError, Search, Solution, Status
+from pyomo_chance.problem.arrays import no_indices
+from pyomo_chance.problem.program import Program
+
+_MODEL = highspy.HighsModelStatus
+_STATUSES = {
+    _MODEL.kOptimal: Status.OPTIMAL,
+    _MODEL.kInfeasible: Status.INFEASIBLE,
+    _MODEL.kUnbounded: Status.UNBOUNDED,
+    _MODEL.kUnboundedOrInfeasible: Status.UNBOUNDED,
+    _MODEL.kTimeLimit: Status.LIMIT,
+    _MODEL.kIterationLimit: Status.LIMIT,
+    _MODEL.kSolutionLimit: Status.LIMIT,
+    _MODEL.kObjectiveTarget: Status.LIMIT,
+    _MODEL.kInterrupt: Status.LIMIT,
+}
+_OPTIONS = {
+    "output_flag": False,
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    # Smaller coefficients are dropped without a word.
+    "small_matrix_value": 1e-12,
+}
+# Polling the clock from the simplex method costs more than a small program takes.
+_POLLED_ENTRIES = 200_000
+
+
+class Highs:
+    """Keeps its last program, so that the next one starts from that basis."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._kept: Any = None
+
+    def solve(self, program: Program, search: Search, extends: bool = False) -> Solution:
+        """`extends` promises that the matrix only gained rows, and columns that only they use."""
+        solution = self._run(program, search, extends)
+        if solution.status is Status.FAILED or (solution.status is Status.INFEASIBLE and _can_run_away(program)):
+            # Presolve can fail on a program that the simplex method solves, and it can call an
+            # unbounded one infeasible.
+            plain = replace(search, options={**search.options, "presolve": "off"})
+            check = self._run(program.without_objective(), search) if solution.status is Status.INFEASIBLE else None
+            if check is None or check.x is not None:
+                solution = self._run(program, plain)
+        if solution.status is Status.UNBOUNDED:
+            # HiGHS says this of a ray alone, whether or not there is a feasible point.
+            feasible = self._run(program.without_objective(), search)
+            return solution if feasible.x is not None else Solution(feasible.status)
+        return solution
+
+    def _run(self, program: Program, search: Search, extends: bool = False) -> Solution:
+        reused = extends and self._kept is not None and not program.has_integers
+        highs = _extend(self._kept, program) if reused else self._load(program, search)
+        self._kept = None
+        if highs is None:
+            return Solution(Status.FAILED)
+        # The limit applies to the sum of all runs of one instance.
+        seconds = min(self._clock.remaining, search.seconds)
+        highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
+        highs.run()
+        solution = _result(highs, program)
+        if not program.has_integers and solution.status in (Status.OPTIMAL, Status.INFEASIBLE):
+            self._kept = highs
+        return solution
+
+    def _load(self, program: Program, search: Search) -> Any:
+        highs = highspy.Highs()
+        options = {**_OPTIONS, **(_search_options(search) if program.has_integers else {})}
+        for name, value in {**options, **search.options}.items():
+            if highs.setOptionValue(name, value) == highspy.HighsStatus.kError and name in search.options:
+                raise OptionError(f"HiGHS does not accept the option {name}={value!r}.")
+        variables, rows, matrix = program.variables, program.constraints, program.constraints.functions.linear
+        status = highs.passModel(
+            *(len(variables), len(rows), matrix.nnz),
+            *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)),
+            *(program.objective.constant, program.objective.cost),
+            *(variables.lower, variables.upper, rows.lower, rows.upper),
+            *(matrix.indptr, matrix.indices, matrix.data, variables.integer.astype(np.int32)),
+        )
+        if status == highspy.HighsStatus.kError:
+            return None
+        clock = self._clock
+
+        def poll(event: Any) -> None:
+            if clock.expired:
+                event.interrupt()
+
+        if program.has_integers:
+            highs.cbMipInterrupt.subscribe(poll)
+            if report := search.on_solution:
+                highs.cbMipImprovingSolution.subscribe(
+                    lambda event: report(np.array(event.data_out.mip_solution))
+                )
+            if not np.isnan(variables.start).any():
+                highs.setSolution(len(variables), np.arange(len(variables)), variables.start)
+        elif matrix.nnz > _POLLED_ENTRIES:
+            highs.cbSimplexInterrupt.subscribe(poll)
+        return highs
+
+
+def _can_run_away(program: Program) -> bool:
+    cost, variables = program.objective.cost, program.variables
+    return bool(np.isinf(variables.lower[cost > 0]).any() or np.isinf(variables.upper[cost < 0]).any())
+
+
+def _search_options(search: Search) -> dict[str, Any]:
+    options: dict[str, Any] = {
+        "mip_rel_gap": search.gap,
+        "mip_abs_gap": 1e-9,
+        "mip_feasibility_tolerance": search.tolerance,
+        "primal_feasibility_tolerance": 1e-7,
+        "dual_feasibility_tolerance": 1e-7,
+        "output_flag": search.tee,
+    }
+    if search.nodes is not None:
+        options["mip_max_nodes"] = search.nodes
+    if search.light:
+        options |= {
+            "mip_allow_restart": False,
+            "mip_heuristic_run_feasibility_jump": False,
+            "mip_heuristic_run_rins": False,
+            "mip_heuristic_run_rens": False,
+            "mip_heuristic_run_root_reduced_cost": False,
+            "mip_pscost_minreliable": 1,
+        }
+    return options
+
+
+def _extend(highs: Any, program: Program) -> Any:
+    variables, rows, matrix = program.variables, program.constraints, program.constraints.functions.linear
+    width, known = len(variables), highs.getNumRow()
+    if added := width - highs.getNumCol():
+        nothing = np.zeros(added)
+        highs.addCols(added, nothing, nothing, nothing, 0, np.zeros(added), no_indices(), np.empty(0))
+    if len(rows) > known:
+        first = matrix.indptr[known]
+        entries = (matrix.indptr[known:-1] - first, matrix.indices[first:], matrix.data[first:])
+        highs.addRows(len(rows) - known, rows.lower[known:], rows.upper[known:], matrix.nnz - first, *entries)
+    highs.changeColsCost(width, np.arange(width), program.objective.cost)
+    highs.changeColsBounds(width, np.arange(width), variables.lower, variables.upper)
+    highs.changeObjectiveOffset(program.objective.constant)
+    return highs
+
+
+def _result(highs: Any, program: Program) -> Solution:
+    status = _STATUSES.get(highs.getModelStatus(), Status.FAILED)
+    if status not in (Status.OPTIMAL, Status.LIMIT):
+        return Solution(status)
+    info, values = highs.getInfo(), highs.getSolution()
+    found = status is Status.OPTIMAL or info.primal_solution_status == highspy.kSolutionStatusFeasible
+    x = np.array(values.col_value) if found else None
+    if program.has_integers:
+        return Solution(status, x, bound=info.mip_dual_bound if info.valid else -np.inf)
+    if status is Status.LIMIT:
+        return Solution(status, x)
+    return Solution(status, x, -np.array(values.row_dual), info.objective_function_value)

@@ -1,0 +1,123 @@
+"""The penalty DC method in the lifted space.
+
+Algorithm 2 of Li, Jiang and Jiang, "Solving Chance Constrained Programs via a Penalty based
+Difference of Convex Approach". Here `penalty` is the paper's sigma, and `relief` is 1 - z.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from pyomo_chance.engines.solution import Status
+from pyomo_chance.methods.selection import raise_if_infeasible
+from pyomo_chance.methods.subproblem import Point, Subproblem
+from pyomo_chance.problem.arrays import Array
+from pyomo_chance.problem.scenarios import Scenarios
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """`step` is the change in relief that a typical violation causes."""
+
+    growth: float = 1.5
+    step: float = 0.5
+    inner: int = 2
+    iterations: int = 500
+    recorded: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    point: Point
+    penalty: Array
+    relief: Array
+    converged: bool = False
+
+
+def starting_state(subproblem: Subproblem, start: Point) -> State:
+    """The multipliers of the problem with every scenario enforced, spread evenly over them.
+
+    At that penalty a violation is just too cheap. Where that problem has no solution, the slope
+    of the objective stands in, since the rows have slopes near 1.
+    """
+    scenarios = subproblem.scenarios
+    nothing = np.zeros(len(scenarios), dtype=bool)
+    robust = subproblem.enforce(nothing, start)
+    slope = np.linalg.norm(subproblem.problem.program.objective.gradient(start.x))
+    total = np.full(len(scenarios.chances), slope if 0 < slope < np.inf else 1.0)
+    if isinstance(robust, Point):
+        start = robust
+        subproblem.run.offer(robust.x)
+        prices = np.bincount(scenarios.chance, robust.price, len(total))
+        if prices.max(initial=0.0) > 1e-7:
+            total = np.where(prices > 1e-6 * prices.max(), prices, prices.max() * 1e-2)
+    sizes = np.maximum(scenarios.spent(scenarios.has_rows), 1.0)
+    return State(start, total / sizes, np.zeros(len(scenarios)))
+
+
+def iterate(subproblem: Subproblem, state: State, schedule: Schedule) -> State:
+    """Alternate between x and the relief, and raise the penalty until the risk is met."""
+    scenarios, run = subproblem.scenarios, subproblem.run
+    point, penalty, relief = state.point, state.penalty, state.relief
+    ceiling, inner = 1e9 * penalty.max(initial=1.0), 0
+    for _ in range(schedule.iterations):
+        weights = penalty[scenarios.chance] * scenarios.weights * (1 - relief)
+        outcome = subproblem.solve(weights, point, loose=True)
+        raise_if_infeasible(outcome)
+        if outcome is Status.DIVERGED and penalty.max(initial=np.inf) < ceiling:
+            penalty = penalty * max(schedule.growth, 2.0)
+            continue
+        if not isinstance(outcome, Point):
+            break
+        moved = not np.allclose(outcome.x, point.x, rtol=1e-7, atol=1e-9)
+        point = outcome
+        if schedule.recorded:
+            run.record(point.x, penalty=penalty.max(initial=0.0))
+        over = scenarios.spent(point.failing) > scenarios.budgets
+        if not over.any() or penalty.max() > ceiling:
+            break
+        previous, relief = relief, _step(scenarios, relief, point, schedule.step)
+        still = abs(relief - previous).max() < 1e-3
+        inner += 1
+        if still or inner >= schedule.inner:
+            growth = schedule.growth if moved or not still else max(schedule.growth, 4.0)
+            penalty, inner = np.where(over, penalty * growth, penalty), 0
+    else:
+        return State(point, penalty, relief)
+    return State(point, penalty, relief, converged=True)
+
+
+def _step(scenarios: Scenarios, relief: Array, point: Point, step: float) -> Array:
+    """The projected step in z, with the violations measured against a typical one."""
+    violation = np.where(point.failing & scenarios.droppable, np.minimum(point.worst, 1e12), 0.0)
+    result = relief.copy()
+    for chance in scenarios.chances:
+        own = violation[chance.span]
+        if own.any():
+            target = relief[chance.span] + step * own / np.median(own[own > 0])
+            result[chance.span] = _project(target, scenarios.weights[chance.span], chance.budget)
+    return result
+
+
+def _project(target: Array, weights: Array, budget: float) -> Array:
+    """The nearest relief between 0 and 1 whose weight is within the budget."""
+    values, weights = target[target > 0], weights[target > 0]
+
+    def overspent(shift: float) -> float:
+        return float(weights @ np.clip(values - shift, 0, 1) - budget)
+
+    shift = brentq(overspent, 0, values.max(), xtol=1e-12, maxiter=500) if overspent(0) > 0 else 0.0
+    return np.clip(target - shift, 0, 1)
+
+
+def solve(subproblem: Subproblem, schedule: Schedule, first_penalty: float = 1.0) -> State:
+    """`first_penalty` multiplies the penalty that the problem suggests."""
+    problem = subproblem.problem
+    if not problem.program.has_integers:
+        state = starting_state(subproblem, subproblem.at(problem.starting_point()))
+        return iterate(subproblem, replace(state, penalty=first_penalty * state.penalty), schedule)
+    # The relaxation finds the penalty and a good relief for a fraction of the work.
+    state = solve(Subproblem(subproblem.run, problem.relaxed()), schedule, first_penalty)
+    state = State(subproblem.at(state.point.x), state.penalty / 4, state.relief / 2)
+    return iterate(subproblem, state, replace(schedule, growth=schedule.growth**3, inner=1))

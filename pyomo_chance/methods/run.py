@@ -1,0 +1,165 @@
+"""The state of one solve that all methods share: the clock, the best point, the log."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from pyomo_chance.engines.clock import Clock, Stopped
+from pyomo_chance.engines.engine import Engine
+from pyomo_chance.methods.options import Options
+from pyomo_chance.methods.outcome import Ending, Iteration, Outcome
+from pyomo_chance.problem.arrays import Array
+from pyomo_chance.problem.problem import Problem
+from pyomo_chance.problem.recount import Recount, recount, reliabilities
+from pyomo_chance.problem.scaling import scale
+
+Listener = Callable[[Iteration | str], None]
+Method = Callable[["Run", Any], Ending | None]
+
+# Two objective values this close, relative to their size, differ by tolerances alone.
+_SAME = 2e-6
+_RECORDED_VARIABLES = 20
+
+
+class Proven(Exception):
+    """Ends a run whose problem has been proven infeasible or unbounded."""
+
+    def __init__(self, ending: Ending, reason: str) -> None:
+        self.ending, self.reason = ending, reason
+
+
+class Run:
+    """Methods see only `problem`, which has no units. Every point is judged on the original."""
+
+    def __init__(self, problem: Problem, options: Options, clock: Clock, listener: Listener, tee: bool) -> None:
+        self._original, self._options, self._listener = problem, options, listener
+        self.scaled = scale(problem)
+        self.problem, self.clock, self.tee = self.scaled.problem, clock, tee
+        self.random = np.random.default_rng(options.seed)
+        self.bound = -math.inf
+        self.notes: list[str] = []
+        self.findings: dict[str, float | bool | None] = {}
+        self._best: Recount | None = None
+        self._nearest: Recount | None = None
+        self._settled = False
+        self._faults: list[str] = []
+        self._history: list[Iteration] = []
+        self._times: dict[str, float] = {}
+        self._phase, self._since = "presolve", clock.elapsed
+
+    def engine(self) -> Engine:
+        return Engine(self.clock, self._options.ipopt_options or {}, self._faults)
+
+    @property
+    def x(self) -> Array | None:
+        """The best feasible point so far."""
+        return None if self._best is None else self._best.x / self.scaled.variables
+
+    @property
+    def value(self) -> float:
+        return math.inf if self._best is None else self._best.objective / self.scaled.objective
+
+    def gap_is_closed(self, gap: float) -> bool:
+        return self._best is not None and self.value - self.bound <= gap * abs(self.value) + 1e-8
+
+    def offer(self, x: Array, settled: bool = False) -> bool:
+        """Keep `x` if it is the best feasible point so far, and say whether it was kept.
+
+        `settled` marks a local optimum. It wins over a point that is better by tolerances alone.
+        """
+        x = self._original.variables.snapped(x[: len(self.scaled.variables)] * self.scaled.variables)
+        limit = math.inf
+        if self._best is not None:
+            margin = _SAME * abs(self._best.objective) + 1e-9 * self.scaled.objective
+            limit = self._best.objective + margin * (settled - self._settled)
+        if self._best is not None and not self._original.program.objective.value(x) < limit:
+            return False
+        count = recount(self._original, x)
+        if count.feasible:
+            self._best, self._settled = count, settled
+        elif self._nearest is None or _distance(count) < _distance(self._nearest):
+            self._nearest = count
+        return count.feasible
+
+    def record(self, x: Array, **details: float) -> None:
+        """Add an iterate to the history, and offer it."""
+        scenarios, x = self.problem.scenarios, x[: len(self.scaled.variables)]
+        failed = scenarios.failing(scenarios.excess(x))
+        if self._best is None or scenarios.affordable(failed):
+            self.offer(x)
+        iteration = Iteration(
+            phase=self._phase,
+            time=self.clock.elapsed,
+            objective=self.problem.program.objective.value(x) * self.scaled.objective,
+            reliability=float(reliabilities(scenarios, failed).min(initial=1.0)),
+            best=None if self._best is None else self._best.objective,
+            details={name: float(value) for name, value in details.items()},
+            x=tuple((x * self.scaled.variables).tolist()) if len(x) <= _RECORDED_VARIABLES else None,
+        )
+        self._history.append(iteration)
+        self._listener(iteration)
+
+    def say(self, text: str) -> None:
+        self._listener(text)
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        outer = self._switch(name)
+        try:
+            yield
+        finally:
+            self._switch(outer)
+
+    def _switch(self, name: str) -> str:
+        left, now = self._phase, self.clock.elapsed
+        self._times[left] = self._times.get(left, 0.0) + now - self._since
+        self._phase, self._since = name, now
+        return left
+
+    def conclude(self, ending: Ending | None) -> Outcome:
+        """Say no more than the best point supports. None leaves the ending to that point."""
+        self._switch(self._phase)
+        best, notes = self._best, self.notes
+        if ending is Ending.INFEASIBLE and best is not None:
+            ending, notes = None, ["The problem is feasible only within the tolerance."]
+        if ending is Ending.UNBOUNDED:
+            best = None
+        if ending in (None, Ending.OPTIMAL, Ending.FEASIBLE) and best is None:
+            ending = Ending.NOT_FOUND
+        elif ending is None:
+            ending = Ending.LOCAL if self._settled else Ending.FEASIBLE
+        # A bound beyond a verified point can only come from numerical trouble.
+        trusted = self.bound <= self.value + 1e-5 * max(abs(self.value), 1.0)
+        if ending is Ending.OPTIMAL and not trusted:
+            ending = Ending.FEASIBLE
+        bound = min(self.bound, self.value) * self.scaled.objective if trusted else -math.inf
+        notes = [*notes, *(f"An engine failed: {fault}" for fault in self._faults[:1])]
+        return Outcome(ending, best, self._nearest, bound, notes, self.findings, self._times, self._history)
+
+
+def _distance(count: Recount) -> tuple[float, float]:
+    return count.violation, count.shortfall
+
+
+def execute(method: Method, problem: Problem, options: Options, clock: Clock, listener: Listener = lambda _: None, tee: bool = False) -> Outcome:
+    """Run a method to its end, its time limit or Ctrl-C."""
+    run = Run(problem, options, clock, listener, tee)
+    ending: Ending | None
+    try:
+        clock.check()
+        if not np.isnan(run.problem.variables.start).any():
+            run.offer(run.problem.variables.start)
+        ending = method(run, options)
+        if ending not in (Ending.OPTIMAL, Ending.INFEASIBLE, Ending.UNBOUNDED):
+            clock.check()
+    except Proven as proof:
+        ending = proof.ending
+        run.notes.append(proof.reason)
+    except Stopped:
+        ending = Ending.INTERRUPTED if clock.interrupted else Ending.TIME_LIMIT
+    except KeyboardInterrupt:
+        ending = Ending.INTERRUPTED
+    return run.conclude(ending)

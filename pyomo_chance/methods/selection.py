@@ -1,0 +1,146 @@
+"""From any point to a local optimum: choose the scenarios to drop, and solve on the others."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyomo_chance.engines.solution import Search, Status
+from pyomo_chance.methods.outcome import Ending
+from pyomo_chance.methods.run import Proven, Run
+from pyomo_chance.methods.subproblem import Point, Subproblem
+from pyomo_chance.problem.arrays import Array
+from pyomo_chance.problem.presolve import apply_quantile_bounds, give_up_hopeless
+from pyomo_chance.problem.problem import Problem
+
+_REPAIRS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The best point with all scenarios enforced but the mask `dropped`."""
+
+    dropped: Array
+    point: Point
+
+    def beats(self, other: "Selection") -> bool:
+        return self.point.objective < better_than(other.point.objective)
+
+
+def better_than(value: float) -> float:
+    """What an objective must reach to count as progress, and not as noise."""
+    return value - 1e-7 * abs(value) - 1e-8
+
+
+def prepare(run: Run, quantile_bounds: bool = True) -> Problem:
+    """The presolved problem. Raises Proven if presolving shows that there is no solution."""
+    problem = give_up_hopeless(run.problem)
+    if (problem.scenarios.budgets < 0).any():
+        raise Proven(Ending.INFEASIBLE, "The scenarios that can never hold exceed the risk.")
+    return apply_quantile_bounds(problem) if quantile_bounds else problem
+
+
+def raise_if_infeasible(outcome: Point | Status) -> None:
+    """For a subproblem that enforces no scenario."""
+    if outcome is Status.INFEASIBLE:
+        raise Proven(Ending.INFEASIBLE, "The ordinary constraints, with the bounds that the chance constraints imply, have no solution.")
+
+
+def select(subproblem: Subproblem, dropped: Array, start: Point, cutoff: float = np.inf) -> Selection | None:
+    """Solve on an affordable selection. Raises Proven if the objective is unbounded there."""
+    outcome = subproblem.enforce(dropped, start, cutoff)
+    if isinstance(outcome, Point):
+        return Selection(dropped, outcome)
+    if outcome is Status.DIVERGED:
+        problem, scenarios = subproblem.problem, subproblem.scenarios
+        if problem.is_convex_quadratic and problem.program.has_integers == subproblem.run.problem.program.has_integers:
+            program = problem.program.with_constraints(problem.enforced(np.flatnonzero(~dropped[scenarios.scenario])))
+            solution = subproblem.run.engine().solve(program, Search())
+            if solution.status is Status.UNBOUNDED:
+                raise Proven(Ending.UNBOUNDED, "The objective is unbounded on a selection of scenarios that the risk allows.")
+            if solution.x is not None:
+                return Selection(dropped, replace(subproblem.at(solution.x, dropped), exact=solution.solved))
+        elif (note := "The objective seems unbounded: the iterates diverged.") not in subproblem.run.notes:
+            subproblem.run.notes.append(note)
+    return None
+
+
+def ranked(subproblem: Subproblem, point: Point) -> Array:
+    """Drop the most violated scenarios, and after them those with the largest multipliers."""
+    scenarios = subproblem.scenarios
+    dropped = scenarios.fill(np.where(point.failing, point.worst, -np.inf))
+    return scenarios.fill(np.where(_binding(point), point.price, -np.inf), dropped)
+
+
+def _binding(point: Point) -> Array:
+    return (point.price > 1e-6 * point.price.max(initial=0.0)) & (point.price > 1e-8)
+
+
+def release_value(subproblem: Subproblem, point: Point) -> Array:
+    """How promising it is to drop each scenario; minus infinity where it is of no use.
+
+    With integer variables there are no multipliers, and a row can block without being tight.
+    """
+    weights = np.maximum(subproblem.scenarios.weights, 1e-12)
+    if subproblem.problem.program.has_integers:
+        return np.where(subproblem.scenarios.has_rows, point.worst, -np.inf)
+    return np.where(_binding(point), point.price / weights, -np.inf)
+
+
+def settle(subproblem: Subproblem, start: Point) -> Selection | None:
+    """Solve on the scenarios that `start` selects, and offer the local optimum that follows."""
+    found = select(subproblem, ranked(subproblem, start), start) or _repair(subproblem, start)
+    return found and descend(subproblem, found)
+
+
+def descend(subproblem: Subproblem, current: Selection) -> Selection:
+    """Spend the risk that `current` leaves unused: until then it is no local optimum."""
+    scenarios, run = subproblem.scenarios, subproblem.run
+    run.offer(current.point.x)
+    best, retries = current, 0
+    dropped = current.dropped & current.point.failing
+    while True:
+        priority = release_value(subproblem, current.point)
+        added = np.flatnonzero(scenarios.fill(priority, dropped) & ~dropped)
+        if not len(added):
+            # Scenarios that were dropped to no avail give their share to others, a few times.
+            idle = dropped & ~current.point.failing
+            if not idle.any() or retries >= 2 or not (priority[~dropped] > -np.inf).any():
+                break
+            dropped, retries = dropped & ~idle, retries + 1
+            continue
+        if not subproblem.problem.program.has_integers:
+            # Multipliers change as scenarios go, so the less promising half waits for new ones.
+            added = added[np.argsort(-priority[added], kind="stable")[: (len(added) + 1) // 2]]
+        dropped = dropped.copy()
+        dropped[added] = True
+        if (found := select(subproblem, dropped, current.point)) is None:
+            break
+        current = found
+        if found.beats(best):
+            best, retries, dropped = found, 0, dropped & found.point.failing
+            run.offer(best.point.x)
+        elif subproblem.problem.program.has_integers:
+            break
+    run.offer(best.point.x, settled=best.point.exact)
+    return best
+
+
+def _repair(subproblem: Subproblem, start: Point) -> Selection | None:
+    """Where a selection is infeasible, trade the scenarios in conflict for dropped ones."""
+    scenarios, problem, random = subproblem.scenarios, subproblem.problem, subproblem.run.random
+    elastic = Subproblem(subproblem.run, replace(problem, program=problem.program.without_objective()))
+    dropped, blame, point = ranked(subproblem, start), np.zeros(len(scenarios)), elastic.at(start.x)
+    for _ in range(_REPAIRS):
+        outcome = elastic.solve(np.where(dropped, 0.0, 1 + blame), point)
+        raise_if_infeasible(outcome)
+        if not isinstance(outcome, Point):
+            return None
+        point = outcome
+        subproblem.run.offer(point.x)
+        if scenarios.affordable(point.failing):
+            point = subproblem.at(point.x)
+            return select(subproblem, point.failing, point)
+        conflict = ~dropped & (point.failing | _binding(point))
+        blame = 0.7 * blame + conflict * (1 + point.failing) * random.uniform(0.5, 1.5, len(blame))
+        dropped = scenarios.fill(blame + 0.1 * point.failing)
+    return None

@@ -1,0 +1,1 @@
+"""The ChanceConstraint component, and the reader that turns a model into a numeric problem."""

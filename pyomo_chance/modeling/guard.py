@@ -1,0 +1,53 @@
+"""Make ordinary solvers and writers refuse a chance constraint.
+
+Left alone, some would drop it and others would enforce every scenario, both without a word. The
+writers stop at a block type that they do not know. The direct interfaces skip such a block, so
+they meet a constraint that raises when it is read.
+"""
+
+from typing import Any
+
+from pyomo.core.base.block import IndexedBlock
+
+from pyomo_chance.modeling.symbol import Symbol
+
+ADVICE = (
+    "An ordinary solver or writer cannot take a ChanceConstraint. Solve with "
+    "SolverFactory('ccp'), or first apply TransformationFactory('chance.bigm')."
+)
+
+
+class _Explained(type):
+    """A writer prints the type that it does not know, so the type carries the advice."""
+
+    def __repr__(cls) -> str:
+        return f"{ADVICE} Scenarios"
+
+
+class Scenario(IndexedBlock, metaclass=_Explained):
+    """The blocks of a chance constraint's scenarios."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, ctype=Scenario, **kwargs)
+
+
+class Untransformed(Symbol):
+    """A parameter that cannot be read while its chance constraint is active."""
+
+    __slots__ = ("_owner",)
+
+    def __init__(self, owner: Any) -> None:
+        self._owner = owner
+
+    def __str__(self) -> str:
+        return "untransformed"
+
+    @property
+    def value(self) -> float:
+        if self._owner.active:
+            # Pyomo's expression walkers swallow a ValueError, and go on with NaN.
+            raise RuntimeError(f"{self._owner.name} is active. {ADVICE}")
+        return 0.0
+
+    def __call__(self, exception: bool = True) -> float:
+        return self.value

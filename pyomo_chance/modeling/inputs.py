@@ -1,0 +1,149 @@
+"""Check the keywords of a chance constraint. Errors lack its name, which `naming` adds."""
+
+import math
+import numbers
+import pickle
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from pyomo.core import value
+from pyomo.core.base.component import Component
+from pyomo.core.expr.numvalue import NumericValue
+
+from pyomo_chance.problem.arrays import Array
+
+
+@contextmanager
+def naming(subject: Callable[[], str]) -> Iterator[None]:
+    """Put the name of the part at fault in front of a ValueError. Names are slow, hence lazy."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{subject()}: {error}") from None
+
+
+class Rule:
+    """The user's rule, kept for validation on new scenarios.
+
+    A built constraint works without it, so a lambda does not stop the model from being pickled.
+    """
+
+    def __init__(self, function: Callable[..., Any] | None) -> None:
+        self._function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._function is None:
+            raise ValueError("its rule was a lambda or a local function, which pickle does not keep.")
+        return self._function(*arguments)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Rule":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        try:
+            pickle.dumps(self._function)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return Rule, (None,)
+        return Rule, (self._function,)
+
+
+def spread(index: Any) -> tuple[Any, ...]:
+    """An index as the arguments of a rule."""
+    return index if isinstance(index, tuple) else (index,)
+
+
+def checked_labels(scenarios: Any) -> list[Any]:
+    labels = list(scenarios)
+    seen = set()
+    for label in labels:
+        try:
+            repeated = label in seen
+        except TypeError:
+            raise ValueError(f"scenarios= takes labels, but got a {type(label).__name__}. For a table of data, use samples=.") from None
+        if repeated:
+            raise ValueError(f"the scenario {label} appears twice. Labels must differ; for data, use samples=.")
+        seen.add(label)
+    return labels
+
+
+def is_variable(risk: Any) -> bool:
+    return isinstance(risk, NumericValue) and risk.is_variable_type()
+
+
+def risk_for(risk: Any, block: Any, index: tuple[Any, ...]) -> Any:
+    """The number, Param or Var that `risk=` gives to one index."""
+    indexed = isinstance(risk, Component) and risk.is_indexed()
+    if indexed or isinstance(risk, Mapping) or hasattr(risk, "iloc"):
+        try:
+            return risk[index[0] if len(index) == 1 else index]
+        except KeyError:
+            raise ValueError("risk= has no entry for this index.") from None
+    if callable(risk) and not isinstance(risk, NumericValue):
+        return risk(block, *index)
+    return risk
+
+
+def risk_value(risk: Any) -> float:
+    number = risk
+    if isinstance(risk, NumericValue):
+        if risk.is_potentially_variable() and not risk.is_fixed():
+            raise ValueError(f"the risk {risk} is an expression of variables. Use one Var, and tie it to them by a constraint.")
+        number = value(risk, exception=False)
+    if isinstance(number, bool) or not isinstance(number, numbers.Real) or not 0 <= float(number) < 1:
+        raise ValueError(f"the risk is the allowed probability of violation, a number in [0, 1), but it is {number!r}.")
+    # A float32 of 0.29 is 0.28999999, which would allow one failure too few.
+    return float(str(number)) if isinstance(number, np.floating) else float(number)
+
+
+def shown(risk: Any) -> Any:
+    """A risk as it is printed: a Var by its name, anything else by its value."""
+    return risk if is_variable(risk) else value(risk, exception=False)
+
+
+def check_risk(risk: Any, name: str) -> None:
+    if is_variable(risk) or (isinstance(risk, NumericValue) and risk.is_fixed() and value(risk, exception=False) is None):
+        return  # Its value is checked when the model is read.
+    if (number := risk_value(risk)) > 0.5:
+        warnings.warn(
+            f"{name}: a risk of {number:g} lets most scenarios fail. For a reliability of "
+            f"{number:g}, use risk={1 - number:g}.",
+            stacklevel=2,
+        )
+
+
+def probability_entries(given: Any, labels: Sequence[Any]) -> list[Any] | Array | None:
+    """A number or mutable Param for each scenario, in order."""
+    if given is None:
+        return None
+    by_label = isinstance(given, Mapping) or (isinstance(given, Component) and given.is_indexed())
+    if hasattr(given, "iloc"):
+        by_label = list(given.index) != list(labels)
+    if not hasattr(given, "__len__") or isinstance(given, str | NumericValue):
+        raise ValueError("probabilities= must be a sequence, a mapping or an indexed Param.")
+    if len(given) != len(labels):
+        raise ValueError(f"there are {len(given)} probabilities for {len(labels)} scenarios.")
+    if not by_label:
+        return np.array(given) if isinstance(given, np.ndarray) else list(given)
+    for label in labels:
+        if label not in given:
+            raise ValueError(f"probabilities= has no entry for the scenario {label}.")
+    return [given[label] for label in labels]
+
+
+def probability_values(entries: list[Any] | Array | None, labels: Sequence[Any]) -> Array:
+    if entries is None:
+        return np.full(len(labels), 1 / len(labels))
+    if isinstance(entries, list):
+        entries = [value(entry, exception=False) if isinstance(entry, NumericValue) else entry for entry in entries]
+    try:
+        found = np.array(entries, dtype=float).reshape(len(labels))
+    except (TypeError, ValueError):
+        raise ValueError("probabilities= must hold one number for each scenario.") from None
+    if (bad := ~(found >= 0)).any():
+        raise ValueError(f"the probability of scenario {labels[int(bad.argmax())]} is {found[bad][0]}; it must be at least 0.")
+    if abs((total := math.fsum(found)) - 1) > 1e-6:
+        raise ValueError(f"the probabilities sum to {total:.9g}, not to 1.")
+    return found

@@ -1,0 +1,31 @@
+"""Every use of Pyomo's private names."""
+
+from typing import Any
+
+from pyomo.core import Block
+
+
+class CustomBlock(Block):
+    """A block with a data class of its own, and with `_summary()` in the header of `pprint()`."""
+
+    def __init_subclass__(cls, data_class: type | None = None, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if data_class is not None:
+            cls._ComponentDataClass = data_class
+
+    def _summary(self) -> list[tuple[str, Any]]:
+        return []
+
+    def _pprint(self) -> tuple[Any, ...]:
+        header, *rest = super()._pprint()
+        return ([*(header or []), *self._summary()], *rest)
+
+
+def attach_symbol_map(results: Any, symbol_map: Any) -> None:
+    """Let `model.solutions.load_from(results)` find the variables."""
+    results._smap = symbol_map
+
+
+def external_function(node: Any) -> Any:
+    """The ExternalFunction component that an expression calls."""
+    return node._fcn

@@ -1,0 +1,1 @@
+"""The frozen numeric problem: arrays, evaluation, scaling and the recount. No Pyomo."""

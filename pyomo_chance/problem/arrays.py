@@ -1,0 +1,84 @@
+"""Small array tools that NumPy and SciPy do not have."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+Array: TypeAlias = np.ndarray[Any, Any]
+Sparse: TypeAlias = sp.csr_array
+
+
+def no_indices() -> Array:
+    return np.empty(0, dtype=int)
+
+
+def zeros(rows: int, columns: int) -> Sparse:
+    starts = np.zeros(rows + 1, dtype=np.int32)
+    return sp.csr_array((np.empty(0), starts[:0], starts), shape=(rows, columns))
+
+
+def unit_rows(columns: Array, width: int, values: Array | float = 1.0) -> Sparse:
+    """A matrix whose row i holds one value, in `columns[i]`. A negative column leaves it empty."""
+    used = columns >= 0
+    data = np.broadcast_to(np.asarray(values, dtype=float), columns.shape)[used]
+    starts = np.concatenate([[0], np.cumsum(used)])
+    return sp.csr_array((data, columns[used], starts), shape=(len(columns), width))
+
+
+def widened(matrix: Sparse, width: int) -> Sparse:
+    if matrix.shape[1] == width:
+        return matrix
+    parts = (matrix.data, matrix.indices, matrix.indptr)
+    return sp.csr_array(parts, shape=(matrix.shape[0], width))
+
+
+def with_data(matrix: Sparse, data: Array) -> Sparse:
+    return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def pattern(matrix: Sparse) -> Sparse:
+    return with_data(matrix, np.ones(matrix.nnz))
+
+
+def scaled_rows(matrix: Sparse, factors: Array) -> Sparse:
+    data = np.repeat(factors, np.diff(matrix.indptr))
+    data *= matrix.data
+    return with_data(matrix, data)
+
+
+def scaled_columns(matrix: Sparse, factors: Array) -> Sparse:
+    return with_data(matrix, matrix.data * factors[matrix.indices])
+
+
+def owners(starts: Array) -> Array:
+    """For segments that begin at `starts`, the segment of each element."""
+    return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+
+
+def ranges(starts: Array, segments: Array) -> Array:
+    """The elements of the chosen segments, in order."""
+    first, sizes = starts[segments], starts[segments + 1] - starts[segments]
+    return np.repeat(first - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
+
+
+def per_segment(reduction: np.ufunc, values: Array, starts: Array, empty: float) -> Array:
+    """Reduce each segment of `values`. Unlike `reduceat`, an empty segment gives `empty`."""
+    result = np.full(len(starts) - 1, empty)
+    filled = starts[1:] > starts[:-1]
+    if len(values):
+        result[filled] = reduction.reduceat(values, starts[:-1][filled])
+    return result
+
+
+def smallest(keys: Array, count: int) -> Array:
+    """The positions of the `count` smallest keys, in no order."""
+    return np.arange(len(keys)) if count >= len(keys) else np.argpartition(keys, count)[:count]
+
+
+def largest_per_group(groups: Array, values: Array) -> Array:
+    """The position of the largest value in each group, ordered by group."""
+    order = np.lexsort((-values, groups))
+    return order[np.diff(groups[order], prepend=-1) != 0]
+
+

@@ -1,0 +1,144 @@
+"""An objective to minimise, split into the parts by which an engine is chosen."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from pyomo_chance.problem.arrays import (
+    Array,
+    Sparse,
+    scaled_columns,
+    scaled_rows,
+    unit_rows,
+    zeros,
+)
+from pyomo_chance.problem.functions import Functions
+from pyomo_chance.problem.shape import PRODUCT, SQUARE
+from pyomo_chance.problem.terms import Terms
+
+# A denser test of convexity would take minutes; a larger block is treated as not convex.
+_LARGEST_TESTED_BLOCK = 6000
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """`constant + cost @ x + x @ hessian @ x / 2 + curved(x)`.
+
+    `convex` speaks of `hessian` alone. `curved` is one row, with no linear part.
+    """
+
+    cost: Array
+    constant: float = 0.0
+    hessian: Sparse | None = None
+    convex: bool = True
+    curved: Functions | None = None
+
+    @staticmethod
+    def of(function: Functions, constant: float) -> "Objective":
+        """Expand the squares and products of one row into a Hessian."""
+        objective = Objective(function.linear.toarray()[0], constant)
+        if not function.nonlinear:
+            return objective
+        terms, weights = function.terms, function.weights.toarray()[0]
+        quadratic = terms.per_term([group.shape in (SQUARE, PRODUCT) for group in terms.groups])
+        rest = Functions.of(zeros(1, function.width), sp.csr_array([weights * ~quadratic]), terms)
+        objective = objective.plus_function(rest)
+        if not quadratic.any():
+            return objective
+        first, last, weight = terms.starts[:-1], terms.starts[1:] - 1, weights[quadratic]
+        left, right = terms.matrix[first[quadratic]], terms.matrix[last[quadratic]]
+        left_offset, right_offset = terms.offset[first[quadratic]], terms.offset[last[quadratic]]
+        half = left.T @ scaled_rows(right, weight)
+        hessian = sp.csr_array(half + half.T)
+        return replace(
+            objective,
+            cost=objective.cost + (weight * right_offset) @ left + (weight * left_offset) @ right,
+            constant=constant + float(weight @ (left_offset * right_offset)),
+            hessian=hessian if hessian.nnz else None,
+            convex=is_semidefinite(hessian),
+        )
+
+    @property
+    def is_linear(self) -> bool:
+        return self.hessian is None and self.curved is None
+
+    def value(self, x: Array) -> float:
+        value = self.constant + self.cost @ x
+        if self.hessian is not None:
+            value += x @ (self.hessian @ x) / 2
+        if self.curved is not None:
+            value += self.curved.values(x)[0]
+        return float(value)
+
+    def gradient(self, x: Array) -> Array:
+        gradient = self.cost if self.hessian is None else self.cost + self.hessian @ x
+        return gradient if self.curved is None else gradient + self.curved.gradient(x, np.ones(1))
+
+    def hessian_at(self, x: Array) -> Sparse:
+        hessian = zeros(len(x), len(x)) if self.hessian is None else self.hessian
+        return hessian if self.curved is None else hessian + self.curved.hessian(x, np.ones(1))
+
+    def as_function(self) -> Functions:
+        """The objective as one row, without its constant."""
+        function = Functions(sp.csr_array([self.cost]))
+        if self.hessian is not None:
+            # x @ hessian @ x is the sum of the products x[i] * (hessian @ x)[i].
+            width, used = len(self.cost), np.flatnonzero(np.diff(self.hessian.indptr))
+            sides = sp.vstack([unit_rows(used, width), self.hessian[used]], format="csr")
+            terms = Terms.of(PRODUCT, sides[np.arange(2 * len(used)).reshape(2, -1).T.ravel()])
+            function = Functions.of(function.linear, sp.csr_array([[0.5] * len(used)]), terms)
+        return function if self.curved is None else function.plus_functions(self.curved)
+
+    def plus_function(self, function: Functions) -> "Objective":
+        curved = self.curved
+        if function.nonlinear:
+            added = Functions(zeros(1, function.width), function.nonlinear)
+            curved = added if curved is None else curved.plus_functions(added)
+        return replace(self, cost=self.cost + function.linear.toarray()[0], curved=curved)
+
+    def extended(self, cost: Array) -> "Objective":
+        """With further variables, at the given costs."""
+        width, hessian = len(self.cost) + len(cost), self.hessian
+        if hessian is not None:
+            starts = np.concatenate([hessian.indptr, np.full(len(cost), hessian.nnz, np.int32)])
+            hessian = sp.csr_array((hessian.data, hessian.indices, starts), shape=(width, width))
+        curved = self.curved and self.curved.widened(width)
+        return replace(self, cost=np.concatenate([self.cost, cost]), hessian=hessian, curved=curved)
+
+    def scaled(self, factor: float) -> "Objective":
+        return replace(
+            self,
+            cost=factor * self.cost,
+            constant=factor * self.constant,
+            hessian=None if self.hessian is None else factor * self.hessian,
+            curved=self.curved and self.curved.scaled(np.array([factor])),
+        )
+
+    def in_units(self, units: Array) -> "Objective":
+        """The same objective of `x / units`."""
+        hessian = self.hessian
+        if hessian is not None:
+            hessian = scaled_rows(scaled_columns(hessian, units), units)
+        curved = self.curved and self.curved.in_units(units)
+        return replace(self, cost=self.cost * units, hessian=hessian, curved=curved)
+
+
+def is_semidefinite(matrix: Sparse) -> bool:
+    """Whether a symmetric matrix is positive semidefinite, up to rounding in its entries."""
+    diagonal = matrix.diagonal()
+    if (diagonal < 0).any() or (abs(matrix).sum(axis=1)[diagonal == 0] > 0).any():
+        return False
+    unit = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    matrix = scaled_rows(scaled_columns(matrix, unit), unit)
+    _, block = connected_components(matrix, directed=False)
+    for doubtful in np.unique(block[abs(matrix).sum(axis=1) > 2 + 1e-12]):
+        members = np.flatnonzero(block == doubtful)
+        if len(members) > _LARGEST_TESTED_BLOCK:
+            return False
+        try:
+            np.linalg.cholesky(matrix[members][:, members].toarray() + 1e-9 * np.eye(len(members)))
+        except np.linalg.LinAlgError:
+            return False
+    return True

@@ -1,0 +1,111 @@
+"""A chance-constrained problem: an ordinary program, and scenarios over its variables."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_chance.problem.arrays import Array
+from pyomo_chance.problem.program import Constraints, Program, Variables
+from pyomo_chance.problem.scenarios import Scenarios, budget_of
+from pyomo_chance.problem.shape import SMOOTH, External
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    program: Program
+    scenarios: Scenarios
+
+    @property
+    def variables(self) -> Variables:
+        return self.program.variables
+
+    @property
+    def has_variable_risk(self) -> bool:
+        return any(chance.risk_variable is not None for chance in self.scenarios.chances)
+
+    @property
+    def is_linear(self) -> bool:
+        return self.program.is_linear and not self.scenarios.bodies.nonlinear
+
+    @property
+    def is_convex_quadratic(self) -> bool:
+        return self.program.is_convex_quadratic and not self.scenarios.bodies.nonlinear
+
+    @property
+    def operations(self) -> set[str | External]:
+        return self.program.operations | self.scenarios.bodies.operations
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.operations <= SMOOTH
+
+    @cached_property
+    def owner(self) -> Array:
+        """The scenario of each recourse variable, and -1 for the other variables.
+
+        A recourse variable stands in the rows of one scenario and nowhere else.
+        """
+        scenarios, bodies = self.scenarios, self.scenarios.bodies
+        private = ~self._used_outside_scenarios()
+        owner = np.full(len(private), -1)
+        if not private.any() or not len(scenarios.body):
+            return owner
+        first, last = np.full(len(bodies), len(scenarios)), np.full(len(bodies), -1)
+        np.minimum.at(first, scenarios.body, scenarios.scenario)
+        np.maximum.at(last, scenarios.body, scenarios.scenario)
+        candidates = np.flatnonzero(private)
+        body, variable = bodies.support[:, candidates].nonzero()
+        lowest, highest = np.full(len(candidates), len(scenarios)), np.full(len(candidates), -1)
+        np.minimum.at(lowest, variable, first[body])
+        np.maximum.at(highest, variable, last[body])
+        owner[candidates] = np.where(lowest == highest, highest, -1)
+        return owner
+
+    @property
+    def has_recourse(self) -> bool:
+        return bool((self.owner >= 0).any())
+
+    def _used_outside_scenarios(self) -> Array:
+        objective = self.program.objective
+        used = objective.cost != 0
+        used[self.program.constraints.functions.support.indices] = True
+        if objective.hessian is not None:
+            used[objective.hessian.indices] = True
+        if objective.curved is not None:
+            used[objective.curved.support.indices] = True
+        used[[c.risk_variable for c in self.scenarios.chances if c.risk_variable is not None]] = True
+        return used
+
+    def enforced(self, rows: Array) -> Constraints:
+        """The given scenario rows as ordinary constraints."""
+        return Constraints.at_most(self.scenarios.functions(rows), self.scenarios.limit[rows])
+
+    def relaxed(self) -> "Problem":
+        return replace(self, program=self.program.relaxed())
+
+    def at_risk(self, number: int, risk: float) -> "Problem":
+        """With another risk for the chance constraint at position `number`."""
+        chances = list(self.scenarios.chances)
+        budget = budget_of(self.scenarios.weights[chances[number].span], risk)
+        chances[number] = replace(chances[number], budget=budget)
+        return replace(self, scenarios=replace(self.scenarios, chances=tuple(chances)))
+
+    def starting_point(self) -> Array:
+        """The given values; for the others, a point at which every function is defined."""
+        variables = self.variables
+        lower, upper = variables.lower, variables.upper
+        given = ~np.isnan(variables.start)
+        margin = np.minimum(1.0, (upper - lower) / 2)
+        generator = np.random.default_rng(0)
+        # Zero is a stationary point of many functions, and the edge of many domains.
+        guesses = [np.ones(len(lower)), *(10.0**k * generator.random(len(lower)) for k in range(-2, 3))]
+        guesses += [-guess for guess in guesses]
+        inside = [np.clip(guess, lower + margin * 0.1, upper - margin * 0.1) for guess in guesses]
+        kept = [np.where(given, np.clip(variables.start, lower, upper), guess) for guess in inside]
+        return next((x for x in (*kept, *inside) if self._is_defined_at(x)), kept[0])
+
+    def _is_defined_at(self, x: Array) -> bool:
+        curved = self.program.objective.curved
+        parts = [self.program.constraints.functions, self.scenarios.bodies, *([curved] if curved else [])]
+        return all(np.isfinite(part.terms.values(x)).all() for part in parts)

@@ -1,0 +1,130 @@
+"""Take the units out of a problem, so that no method's defaults depend on them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_chance.problem.arrays import Array
+from pyomo_chance.problem.functions import Functions
+from pyomo_chance.problem.objective import Objective
+from pyomo_chance.problem.problem import Problem
+from pyomo_chance.problem.program import Constraints, Program, Variables
+from pyomo_chance.problem.recount import TOLERANCE, row_scales
+from pyomo_chance.problem.scenarios import Scenarios
+
+# Engines cope with variables of these sizes, and a guess at the size can be wrong by as much.
+_ORDINARY_SIZES = (1e-3, 1e4)
+_SAMPLED_ROWS = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """A problem in its own units, and the size of those units in the model.
+
+    `rows` has an entry for each scenario row.
+    """
+
+    problem: Problem
+    variables: Array
+    objective: float
+    rows: Array
+
+
+def scale(problem: Problem) -> Scaled:
+    units, old = _variable_units(problem), problem.variables
+    variables = Variables(old.lower / units, old.upper / units, old.integer, old.start / units)
+    objective = problem.program.objective.in_units(units)
+    objective_unit = _objective_unit(objective)
+    constraints = _scaled_constraints(problem.program.constraints, units)
+    scenarios, row_units = _scaled_scenarios(problem.scenarios, units)
+    program = Program(variables, objective.scaled(1 / objective_unit), constraints)
+    return Scaled(Problem(program, scenarios), units, objective_unit, row_units)
+
+
+def _row_units(functions: Functions, scales: Array) -> Array:
+    """The largest coefficient, or less where an engine's tolerance would then exceed ours."""
+    largest = functions.largest_coefficients
+    return np.where(largest > 0, np.clip(100 * scales, 1e-6 * largest, largest), scales)
+
+
+def _scaled_constraints(constraints: Constraints, units: Array) -> Constraints:
+    sides = np.minimum(abs(constraints.lower), abs(constraints.upper))
+    rows = np.arange(len(constraints))
+    scales = row_scales(constraints.functions, rows, np.where(np.isfinite(sides), sides, 0.0))
+    functions = constraints.functions.in_units(units)
+    unit = _row_units(functions, scales)
+    return Constraints(functions.scaled(1 / unit), constraints.lower / unit, constraints.upper / unit)
+
+
+def _scaled_scenarios(scenarios: Scenarios, units: Array) -> tuple[Scenarios, Array]:
+    """Rows at the same place in their scenarios get one unit, so violations stay comparable."""
+    bodies, body = scenarios.bodies.in_units(units), scenarios.body
+    scales = np.zeros(len(bodies))
+    np.maximum.at(scales, body, scenarios.tolerance / TOLERANCE)
+    own = _row_units(bodies, np.where(scales > 0, scales, 1.0))
+    place = np.arange(len(body)) - scenarios.starts[scenarios.scenario]
+    family = scenarios.chance[scenarios.scenario] * (place.max(initial=0) + 1) + place
+    typical = np.exp(np.bincount(family, np.log(own[body])) / np.maximum(np.bincount(family), 1))
+    unit = own.copy()
+    unit[body] = typical[family]
+    unit = np.clip(unit, own / 100, own * 10)
+    scaled = replace(
+        scenarios,
+        bodies=bodies.scaled(1 / unit),
+        limit=scenarios.limit / unit[body],
+        tolerance=scenarios.tolerance / unit[body],
+    )
+    return scaled, unit[body]
+
+
+def _objective_unit(objective: Objective) -> float:
+    parts = [objective.cost]
+    if objective.hessian is not None:
+        parts.append(abs(objective.hessian).max(axis=1).toarray().ravel())
+    if objective.curved is not None:
+        parts.append(objective.curved.weights.data)
+    sizes = abs(np.concatenate(parts))
+    sizes = np.sort(sizes[sizes > 0])
+    return float(max(sizes[(len(sizes) - 1) // 2], 1e-8 * sizes[-1])) if len(sizes) else 1.0
+
+
+def _variable_units(problem: Problem) -> Array:
+    """Powers of two near each variable's likely size, for variables of an unusual size.
+
+    The sizes are those that best even out each row's coefficients and limit, in the sense of
+    Curtis and Reid, "On the automatic scaling of matrices for Gaussian elimination".
+    """
+    variables, scenarios, ordinary = problem.variables, problem.scenarios, problem.program.constraints
+    sample = np.random.default_rng(0).permutation(len(scenarios.body))[:_SAMPLED_ROWS]
+    identity = sp.eye_array(len(variables), format="csr")
+    matrix = sp.vstack([ordinary.functions.linear, scenarios.functions(sample).linear, identity])
+    limits = np.concatenate(
+        [
+            _largest_finite(ordinary.lower, ordinary.upper),
+            abs(scenarios.limit[sample]),
+            _largest_finite(variables.lower, variables.upper),
+        ]
+    )
+    entries = sp.hstack([matrix, sp.csr_array(limits[:, None])], format="coo")
+    entries.eliminate_zeros()
+    several = np.bincount(entries.row, minlength=len(limits))[entries.row] > 1
+    row, column, size = entries.row[several], entries.col[several], np.log2(abs(entries.data[several]))
+    free = np.append(~variables.integer, False)
+    free[[c.risk_variable for c in scenarios.chances if c.risk_variable is not None]] = False
+    exponent = np.zeros(len(free))
+    for _ in range(20):
+        level = _means(row, size + exponent[column], len(limits))
+        exponent = np.where(free, _means(column, level[row] - size, len(free)), 0.0)
+    guess = 2.0 ** np.round(exponent[:-1])
+    if ((guess > _ORDINARY_SIZES[0]) & (guess < _ORDINARY_SIZES[1])).all():
+        return np.ones(len(variables))
+    return guess
+
+
+def _largest_finite(lower: Array, upper: Array) -> Array:
+    return np.maximum(*(np.where(np.isfinite(side), abs(side), 0.0) for side in (lower, upper)))
+
+
+def _means(groups: Array, values: Array, count: int) -> Array:
+    return np.bincount(groups, values, count) / np.maximum(np.bincount(groups, minlength=count), 1)

@@ -1,0 +1,188 @@
+"""The rows of all scenarios of all chance constraints, and the risk that each may spend."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_chance.problem.arrays import Array, owners, per_segment, smallest
+from pyomo_chance.problem.functions import Functions
+
+# Lets 0.29 * 100, which is 28.999999999999996, count as 29.
+_ROUNDING = 1 + 1e-12
+
+
+@dataclass(frozen=True)
+class Chance:
+    """One chance constraint: its scenarios, and the weight of them that may fail.
+
+    Where the risk is a variable, `budget` is the most that its bounds allow.
+    """
+
+    first: int
+    last: int
+    budget: float
+    risk_variable: int | None = None
+
+    @property
+    def span(self) -> slice:
+        return slice(self.first, self.last)
+
+    def __len__(self) -> int:
+        return self.last - self.first
+
+
+def weights_of(probabilities: Array) -> Array:
+    """Probabilities in units of one average scenario. Equal ones give exactly 1."""
+    if (probabilities == probabilities[0]).all():
+        return np.ones(len(probabilities))
+    return probabilities * (len(probabilities) / math.fsum(probabilities))
+
+
+def budget_of(weights: Array, risk: float) -> float:
+    budget = risk * len(weights) * _ROUNDING
+    return float(math.floor(budget)) if (weights == 1).all() else budget
+
+
+@dataclass(frozen=True, eq=False)
+class Scenarios:
+    """Row r is `bodies[body[r]](x) <= limit[r]`, and scenario s has rows `starts[s:s + 2]`.
+
+    Rows that differ only in their limit share a body. `tolerance` is the excess within which a
+    row still holds, and `origin` is its position among the rows that were read from the model.
+    """
+
+    bodies: Functions
+    body: Array
+    limit: Array
+    tolerance: Array
+    origin: Array
+    starts: Array
+    weights: Array
+    chances: tuple[Chance, ...]
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @cached_property
+    def scenario(self) -> Array:
+        """The scenario of each row."""
+        return owners(self.starts)
+
+    @cached_property
+    def chance(self) -> Array:
+        """The chance constraint of each scenario."""
+        return owners(np.array([0, *(chance.last for chance in self.chances)]))
+
+    @cached_property
+    def budgets(self) -> Array:
+        return np.array([chance.budget for chance in self.chances])
+
+    @cached_property
+    def sharing(self) -> Array:
+        """How many rows have each body."""
+        return np.bincount(self.body, minlength=len(self.bodies))
+
+    @cached_property
+    def has_rows(self) -> Array:
+        return np.diff(self.starts) > 0
+
+    @cached_property
+    def droppable(self) -> Array:
+        """The scenarios whose weight alone is within their budget."""
+        return self.weights <= self.budgets[self.chance]
+
+    @cached_property
+    def _one_row_each(self) -> bool:
+        return len(self.body) == len(self) and bool(self.has_rows.all())
+
+    def excess(self, x: Array) -> Array:
+        """By how much each row is violated: negative where it holds, infinite if undefined."""
+        excess = self.bodies.values(x)[self.body] - self.limit
+        if self.bodies.nonlinear:
+            excess[np.isnan(excess)] = np.inf
+        return excess
+
+    def worst(self, per_row: Array) -> Array:
+        """The largest value among each scenario's rows."""
+        if self._one_row_each:
+            return per_row
+        return per_segment(np.maximum, per_row, self.starts, -np.inf)
+
+    def worst_rows(self, excess: Array, worst: Array, chosen: Array) -> Array:
+        """The most violated row of each scenario that has rows and is in the mask `chosen`."""
+        if self._one_row_each:
+            return np.flatnonzero(chosen)
+        rows = np.flatnonzero(chosen[self.scenario] & (excess == worst[self.scenario]))
+        return rows[np.diff(self.scenario[rows], prepend=-1) != 0]
+
+    def failing(self, excess: Array) -> Array:
+        return self.worst(excess - self.tolerance) > 0
+
+    def functions(self, rows: Array) -> Functions:
+        return self.bodies.take(self.body[rows])
+
+    def spent(self, dropped: Array) -> Array:
+        """The weight of the mask `dropped` in each chance constraint."""
+        return np.array([self.weights[c.span][dropped[c.span]].sum() for c in self.chances])
+
+    def affordable(self, dropped: Array) -> bool:
+        return bool((self.spent(dropped) <= self.budgets).all())
+
+    def fill(self, priority: Array, dropped: Array | None = None) -> Array:
+        """Add scenarios to the mask `dropped` by falling priority, while the budgets allow.
+
+        A priority of minus infinity keeps a scenario out.
+        """
+        dropped = np.zeros(len(self), dtype=bool) if dropped is None else dropped.copy()
+        for chance, spent in zip(self.chances, self.spent(dropped)):
+            room = chance.budget - spent
+            free = ~dropped[chance.span] & (priority[chance.span] > -np.inf)
+            queue = chance.first + np.flatnonzero(free)
+            if (self.weights[queue] == 1).all():
+                queue = np.sort(queue[smallest(-priority[queue], max(int(room), 0))])
+            queue = queue[np.argsort(-priority[queue], kind="stable")]
+            while len(queue := queue[self.weights[queue] <= room]):
+                total = np.cumsum(self.weights[queue])
+                count = np.searchsorted(total, room, side="right")
+                dropped[queue[:count]] = True
+                room, queue = room - total[count - 1], queue[count:]
+        return dropped
+
+    def critical(self, worst: Array) -> Array:
+        """For each chance constraint, the scenario whose value is the quantile; -1 if all may fail.
+
+        The constraint holds exactly if that scenario does.
+        """
+        found = np.full(len(self.chances), -1)
+        for number, chance in enumerate(self.chances):
+            order = chance.first + np.argsort(-worst[chance.span], kind="stable")
+            place = np.searchsorted(np.cumsum(self.weights[order]), chance.budget, side="right")
+            if place < len(order):
+                found[number] = order[place]
+        return found
+
+    def keep(self, rows: Array) -> "Scenarios":
+        """The same scenarios with only the rows of the mask."""
+        if rows.all():
+            return self
+        used, body = np.unique(self.body[rows], return_inverse=True)
+        return replace(
+            self,
+            bodies=self.bodies.take(used),
+            body=body,
+            limit=self.limit[rows],
+            tolerance=self.tolerance[rows],
+            origin=self.origin[rows],
+            starts=np.concatenate([[0], np.cumsum(rows)])[self.starts],
+        )
+
+    def give_up(self, dropped: Array) -> "Scenarios":
+        """With the scenarios of the mask counted as failed: their rows go, and their weight is paid."""
+        chances = tuple(
+            replace(chance, budget=chance.budget - spent)
+            for chance, spent in zip(self.chances, self.spent(dropped))
+        )
+        weights = np.where(dropped, 0.0, self.weights)
+        return replace(self.keep(~dropped[self.scenario]), weights=weights, chances=chances)
