@@ -40,6 +40,18 @@ class Clock:
             raise Stopped
 
     @contextmanager
+    def allowing(self, seconds: float) -> Iterator[None]:
+        """Cut the work inside short after `seconds`, and go on with what follows it."""
+        limit, self._limit = self._limit, min(self._limit, self.elapsed + seconds)
+        try:
+            yield
+        except Stopped:
+            pass
+        finally:
+            self._limit = limit
+        self.check()
+
+    @contextmanager
     def catching_interrupts(self) -> Iterator[None]:
         """Turn the first Ctrl-C into an expired clock, so that an engine can hand back its point.
 

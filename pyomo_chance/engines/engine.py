@@ -23,7 +23,14 @@ class Engine:
     def __init__(self, clock: Clock, ipopt_options: Mapping[str, Any], faults: list[str]) -> None:
         self._clock, self._ipopt_options, self._faults = clock, ipopt_options, faults
 
-    def solve(self, program: Program, search: Search | None = None, *, extends: bool = False, prove: bool = False) -> Solution:
+    def solve(
+        self,
+        program: Program,
+        search: Search | None = None,
+        *,
+        extends: bool = False,
+        prove: bool = False,
+    ) -> Solution:
         """Solve locally, or with `prove` globally.
 
         `extends` promises that the matrix is the last one's, with new rows and their new columns.

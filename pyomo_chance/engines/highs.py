@@ -44,11 +44,17 @@ class Highs:
     def solve(self, program: Program, search: Search, extends: bool = False) -> Solution:
         """`extends` promises that the matrix only gained rows, and columns that only they use."""
         solution = self._run(program, search, extends)
-        if solution.status is Status.FAILED or (solution.status is Status.INFEASIBLE and _can_run_away(program)):
+        if solution.status is Status.FAILED or (
+            solution.status is Status.INFEASIBLE and _can_run_away(program)
+        ):
             # Presolve can fail on a program that the simplex method solves, and it can call an
             # unbounded one infeasible.
             plain = replace(search, options={**search.options, "presolve": "off"})
-            check = self._run(program.without_objective(), search) if solution.status is Status.INFEASIBLE else None
+            check = (
+                self._run(program.without_objective(), search)
+                if solution.status is Status.INFEASIBLE
+                else None
+            )
             if check is None or check.x is not None:
                 solution = self._run(program, plain)
         if solution.status is Status.UNBOUNDED:
@@ -76,9 +82,16 @@ class Highs:
         highs = highspy.Highs()
         options = {**_OPTIONS, **(_search_options(search) if program.has_integers else {})}
         for name, value in {**options, **search.options}.items():
-            if highs.setOptionValue(name, value) == highspy.HighsStatus.kError and name in search.options:
+            if (
+                highs.setOptionValue(name, value) == highspy.HighsStatus.kError
+                and name in search.options
+            ):
                 raise OptionError(f"HiGHS does not accept the option {name}={value!r}.")
-        variables, rows, matrix = program.variables, program.constraints, program.constraints.functions.linear
+        variables, rows, matrix = (
+            program.variables,
+            program.constraints,
+            program.constraints.functions.linear,
+        )
         status = highs.passModel(
             *(len(variables), len(rows), matrix.nnz),
             *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)),
@@ -109,7 +122,9 @@ class Highs:
 
 def _can_run_away(program: Program) -> bool:
     cost, variables = program.objective.cost, program.variables
-    return bool(np.isinf(variables.lower[cost > 0]).any() or np.isinf(variables.upper[cost < 0]).any())
+    return bool(
+        np.isinf(variables.lower[cost > 0]).any() or np.isinf(variables.upper[cost < 0]).any()
+    )
 
 
 def _search_options(search: Search) -> dict[str, Any]:
@@ -136,15 +151,23 @@ def _search_options(search: Search) -> dict[str, Any]:
 
 
 def _extend(highs: Any, program: Program) -> Any:
-    variables, rows, matrix = program.variables, program.constraints, program.constraints.functions.linear
+    variables, rows, matrix = (
+        program.variables,
+        program.constraints,
+        program.constraints.functions.linear,
+    )
     width, known = len(variables), highs.getNumRow()
     if added := width - highs.getNumCol():
         nothing = np.zeros(added)
-        highs.addCols(added, nothing, nothing, nothing, 0, np.zeros(added), no_indices(), np.empty(0))
+        highs.addCols(
+            added, nothing, nothing, nothing, 0, np.zeros(added), no_indices(), np.empty(0)
+        )
     if len(rows) > known:
         first = matrix.indptr[known]
         entries = (matrix.indptr[known:-1] - first, matrix.indices[first:], matrix.data[first:])
-        highs.addRows(len(rows) - known, rows.lower[known:], rows.upper[known:], matrix.nnz - first, *entries)
+        highs.addRows(
+            len(rows) - known, rows.lower[known:], rows.upper[known:], matrix.nnz - first, *entries
+        )
     highs.changeColsCost(width, np.arange(width), program.objective.cost)
     highs.changeColsBounds(width, np.arange(width), variables.lower, variables.upper)
     highs.changeObjectiveOffset(program.objective.constant)
@@ -156,7 +179,9 @@ def _result(highs: Any, program: Program) -> Solution:
     if status not in (Status.OPTIMAL, Status.LIMIT):
         return Solution(status)
     info, values = highs.getInfo(), highs.getSolution()
-    found = status is Status.OPTIMAL or info.primal_solution_status == highspy.kSolutionStatusFeasible
+    found = (
+        status is Status.OPTIMAL or info.primal_solution_status == highspy.kSolutionStatusFeasible
+    )
     x = np.array(values.col_value) if found else None
     if program.has_integers:
         return Solution(status, x, bound=info.mip_dual_bound if info.valid else -np.inf)

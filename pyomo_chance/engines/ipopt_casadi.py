@@ -20,7 +20,12 @@ _STATUSES = {
     "Diverging_Iterates": Status.DIVERGED,
     "Maximum_WallTime_Exceeded": Status.LIMIT,
 }
-_QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "inputs_check": False}
+_QUIET = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "calc_lam_p": False,
+    "inputs_check": False,
+}
 
 
 def solve(program: Program, clock: Clock, options: Mapping[str, Any]) -> Solution:
@@ -34,12 +39,20 @@ def solve(program: Program, clock: Clock, options: Mapping[str, Any]) -> Solutio
     nlp = {"x": x, "f": value, "g": casadi.densify(_graph(rows.functions, x))}
     try:
         solver = casadi.nlpsol("nlp", "ipopt", nlp, {**_QUIET, "ipopt": dict(options)})
-        result = solver(x0=variables.start, lbx=variables.lower, ubx=variables.upper, lbg=rows.lower, ubg=rows.upper)
+        result = solver(
+            x0=variables.start,
+            lbx=variables.lower,
+            ubx=variables.upper,
+            lbg=rows.lower,
+            ubg=rows.upper,
+        )
     except RuntimeError as error:
         if clock.expired:
             return Solution(Status.LIMIT)
         if "option" in str(error).lower():
-            raise OptionError(f"Ipopt does not accept an option: {str(error).splitlines()[-1]}") from None
+            raise OptionError(
+                f"Ipopt does not accept an option: {str(error).splitlines()[-1]}"
+            ) from None
         raise
     status = _STATUSES.get(solver.stats()["return_status"], Status.FAILED)
     if status is not Status.LOCAL:

@@ -14,14 +14,22 @@ from pyomo_chance.problem.functions import Functions
 from pyomo_chance.problem.program import Program
 
 # Ipopt's ApplicationReturnStatus: solved, acceptable, diverging, stopped, out of time.
-_STATUSES = {0: Status.LOCAL, 1: Status.LOCAL, 4: Status.DIVERGED, 5: Status.LIMIT, -5: Status.LIMIT}
+_STATUSES = {
+    0: Status.LOCAL,
+    1: Status.LOCAL,
+    4: Status.DIVERGED,
+    5: Status.LIMIT,
+    -5: Status.LIMIT,
+}
 
 
 def solve(program: Program, clock: Clock, options: Mapping[str, Any]) -> Solution:
     variables, rows = program.variables, program.constraints
     callbacks = _Callbacks(program, clock)
     sizes = (len(variables), len(rows))
-    nlp = cyipopt.Problem(*sizes, callbacks, variables.lower, variables.upper, rows.lower, rows.upper)
+    nlp = cyipopt.Problem(
+        *sizes, callbacks, variables.lower, variables.upper, rows.lower, rows.upper
+    )
     try:
         for name, value in options.items():
             try:
@@ -38,13 +46,17 @@ def solve(program: Program, clock: Clock, options: Mapping[str, Any]) -> Solutio
 class _Entries:
     """The nonzeros of a matrix whose pattern is fixed, as a linear function of some inputs."""
 
-    def __init__(self, fixed: Sparse, row: Array, column: Array, source: Array, factor: Array, inputs: int) -> None:
+    def __init__(
+        self, fixed: Sparse, row: Array, column: Array, source: Array, factor: Array, inputs: int
+    ) -> None:
         width = fixed.shape[1]
         keys = np.concatenate([owners(fixed.indptr) * width + fixed.indices, row * width + column])
         unique, place = np.unique(keys, return_inverse=True)
         self.structure = divmod(unique, width)
         self.fixed = np.bincount(place[: fixed.nnz], fixed.data, len(unique))
-        self.varying = sp.csr_array((factor, (place[fixed.nnz :], source)), shape=(len(unique), inputs))
+        self.varying = sp.csr_array(
+            (factor, (place[fixed.nnz :], source)), shape=(len(unique), inputs)
+        )
 
 
 def _expand(matrix: Sparse, rows: Array) -> tuple[Array, Array, Array]:
@@ -65,7 +77,11 @@ def _jacobian_entries(functions: Functions) -> _Entries:
 
 class _Callbacks:
     def __init__(self, program: Program, clock: Clock) -> None:
-        self._objective, self._rows, self._clock = program.objective, program.constraints.functions, clock
+        self._objective, self._rows, self._clock = (
+            program.objective,
+            program.constraints.functions,
+            clock,
+        )
         self._jacobian = _jacobian_entries(self._rows)
         width, curved = self._rows.width, self._objective.curved
         # The objective's curved part is the last row of this stack.

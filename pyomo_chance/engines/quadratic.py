@@ -39,14 +39,20 @@ class Piqp:
         assert hessian is not None
         if self._kept:
             last, solver = self._kept
-            if last.variables is variables and last.constraints is rows and last.objective.hessian is hessian:
+            if (
+                last.variables is variables
+                and last.constraints is rows
+                and last.objective.hessian is hessian
+            ):
                 solver.update(c=program.objective.cost)
                 return solver
         equal, matrix = rows.lower == rows.upper, rows.functions.linear
         width = len(variables)
         if _dense_is_faster(width, len(rows), hessian.nnz, matrix.nnz):
             solver, full = piqp.DenseSolver(), matrix.toarray()
-            parts = [np.asfortranarray(part) for part in (hessian.toarray(), full[equal], full[~equal])]
+            parts = [
+                np.asfortranarray(part) for part in (hessian.toarray(), full[equal], full[~equal])
+            ]
         else:
             solver = piqp.SparseSolver()
             parts = [sp.csc_matrix(part) for part in (hessian, matrix[equal], matrix[~equal])]
@@ -74,9 +80,18 @@ def diagnose(program: Program, clock: Clock) -> Status:
     if feasible.x is None:
         return feasible.status
     variables, rows, objective = program.variables, program.constraints, program.objective
-    lower, upper = np.where(np.isinf(variables.lower), -1.0, 0), np.where(np.isinf(variables.upper), 1.0, 0)
-    cone = replace(rows, lower=np.where(np.isinf(rows.lower), -np.inf, 0), upper=np.where(np.isinf(rows.upper), np.inf, 0))
+    lower, upper = (
+        np.where(np.isinf(variables.lower), -1.0, 0),
+        np.where(np.isinf(variables.upper), 1.0, 0),
+    )
+    cone = replace(
+        rows,
+        lower=np.where(np.isinf(rows.lower), -np.inf, 0),
+        upper=np.where(np.isinf(rows.upper), np.inf, 0),
+    )
     rays = Program(Variables.of(len(variables), lower, upper), Objective(objective.cost), cone)
     assert objective.hessian is not None
-    ray = Highs(clock).solve(rays.with_constraints(Constraints.equal(Functions(objective.hessian), 0)), Search())
+    ray = Highs(clock).solve(
+        rays.with_constraints(Constraints.equal(Functions(objective.hessian), 0)), Search()
+    )
     return Status.UNBOUNDED if ray.solved and ray.bound < -1e-6 else Status.FAILED

@@ -21,8 +21,12 @@ _STATUSES = {
     "infeasible": Status.INFEASIBLE,
     "unbounded": Status.UNBOUNDED,
     "inforunbd": Status.UNBOUNDED,
-    **dict.fromkeys(("timelimit", "userinterrupt", "memlimit", "sollimit", "bestsollimit"), Status.LIMIT),
-    **dict.fromkeys(("nodelimit", "totalnodelimit", "stallnodelimit", "restartlimit"), Status.LIMIT),
+    **dict.fromkeys(
+        ("timelimit", "userinterrupt", "memlimit", "sollimit", "bestsollimit"), Status.LIMIT
+    ),
+    **dict.fromkeys(
+        ("nodelimit", "totalnodelimit", "stallnodelimit", "restartlimit"), Status.LIMIT
+    ),
 }
 
 
@@ -146,7 +150,9 @@ class _Builder:
             self._model.addSol(start)
 
     def _variable(self, low: float, high: float, start: float, integer: bool = False) -> Any:
-        variable = self._model.addVar(lb=_finite(low), ub=_finite(high), vtype="I" if integer else "C")
+        variable = self._model.addVar(
+            lb=_finite(low), ub=_finite(high), vtype="I" if integer else "C"
+        )
         self._starts.append((variable, float(start)))
         return variable
 
@@ -172,7 +178,11 @@ class _Builder:
         return self._sums(functions.lifted, self.x + values)
 
     def _sums(self, matrix: Sparse, values: list[Any]) -> list[Any]:
-        data, columns, starts = matrix.data.tolist(), matrix.indices.tolist(), matrix.indptr.tolist()
+        data, columns, starts = (
+            matrix.data.tolist(),
+            matrix.indices.tolist(),
+            matrix.indptr.tolist(),
+        )
         sums = []
         for first, last in zip(starts, starts[1:]):
             self._clock.check()

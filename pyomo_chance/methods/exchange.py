@@ -4,8 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_chance.methods.selection import Selection, better_than, descend, release_value, select, settle
-from pyomo_chance.methods.subproblem import Point, Subproblem
+from pyomo_chance.methods.point import Point
+from pyomo_chance.methods.selection import (
+    Selection,
+    better_than,
+    descend,
+    release_value,
+    select,
+    settle,
+)
+from pyomo_chance.methods.subproblem import Subproblem
 from pyomo_chance.problem.arrays import Array
 
 # The default effort, in the units of `Subproblem.work`: about a second.
@@ -27,7 +35,9 @@ def finish(subproblem: Subproblem, point: Point, polish: bool) -> Selection | No
     return found
 
 
-def improve(subproblem: Subproblem, current: Selection, work: float = WORK, depth: int = 1) -> Selection:
+def improve(
+    subproblem: Subproblem, current: Selection, work: float = WORK, depth: int = 1
+) -> Selection:
     """Take improving exchanges until none is left or the work is spent.
 
     `depth` is the number of dropped scenarios that are tried in the place of a released one.
@@ -54,7 +64,9 @@ def improve(subproblem: Subproblem, current: Selection, work: float = WORK, dept
             return current
 
 
-def _exchange(subproblem: Subproblem, current: Selection, dropped: Array, released: int, depth: int) -> Selection | None:
+def _exchange(
+    subproblem: Subproblem, current: Selection, dropped: Array, released: int, depth: int
+) -> Selection | None:
     cutoff = better_than(current.point.objective)
     wider = dropped.copy()
     wider[released] = True
@@ -68,7 +80,9 @@ def _exchange(subproblem: Subproblem, current: Selection, dropped: Array, releas
     return None
 
 
-def _affordable_parts(subproblem: Subproblem, wider: Array, point: Point, released: int, depth: int) -> Iterator[Array]:
+def _affordable_parts(
+    subproblem: Subproblem, wider: Array, point: Point, released: int, depth: int
+) -> Iterator[Array]:
     """Selections within `wider` that still drop `released`, enforcing the least violated first."""
     scenarios = subproblem.scenarios
     priority = np.where(wider, np.minimum(point.worst, 1e300), -np.inf)

@@ -10,18 +10,23 @@ import numpy as np
 from scipy.optimize import brentq
 
 from pyomo_chance.engines.solution import Status
-from pyomo_chance.methods.selection import raise_if_infeasible
-from pyomo_chance.methods.subproblem import Point, Subproblem
+from pyomo_chance.methods.point import Point
+from pyomo_chance.methods.selection import raise_if_infeasible, robust_start
+from pyomo_chance.methods.subproblem import Subproblem
 from pyomo_chance.problem.arrays import Array
 from pyomo_chance.problem.scenarios import Scenarios
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """`step` is the change in relief that a typical violation causes."""
+    """`first_penalty` multiplies the penalty that the problem suggests.
 
+    `step` is the change in relief that a typical violation causes.
+    """
+
+    first_penalty: float = 1.0
     growth: float = 1.5
-    step: float = 0.5
+    step: float = 1.5
     inner: int = 2
     iterations: int = 500
     recorded: bool = True
@@ -35,35 +40,25 @@ class State:
     converged: bool = False
 
 
-def starting_state(subproblem: Subproblem, start: Point) -> State:
-    """The multipliers of the problem with every scenario enforced, spread evenly over them.
+def starting_state(subproblem: Subproblem) -> State:
+    """A penalty at which about five times too many scenarios fail.
 
-    At that penalty a violation is just too cheap. Where that problem has no solution, the slope
-    of the objective stands in, since the rows have slopes near 1.
+    Together the failing scenarios then pay what the rows' multipliers would.
     """
     scenarios = subproblem.scenarios
-    nothing = np.zeros(len(scenarios), dtype=bool)
-    robust = subproblem.enforce(nothing, start)
-    slope = np.linalg.norm(subproblem.problem.program.objective.gradient(start.x))
-    total = np.full(len(scenarios.chances), slope if 0 < slope < np.inf else 1.0)
-    if isinstance(robust, Point):
-        start = robust
-        subproblem.run.offer(robust.x)
-        prices = np.bincount(scenarios.chance, robust.price, len(total))
-        if prices.max(initial=0.0) > 1e-7:
-            total = np.where(prices > 1e-6 * prices.max(), prices, prices.max() * 1e-2)
-    sizes = np.maximum(scenarios.spent(scenarios.has_rows), 1.0)
-    return State(start, total / sizes, np.zeros(len(scenarios)))
+    point, prices = robust_start(subproblem)
+    violators = np.minimum(scenarios.spent(scenarios.has_rows) / 2, 5 * scenarios.budgets)
+    return State(point, prices / np.maximum(violators, 1.0), np.zeros(len(scenarios)))
 
 
 def iterate(subproblem: Subproblem, state: State, schedule: Schedule) -> State:
     """Alternate between x and the relief, and raise the penalty until the risk is met."""
     scenarios, run = subproblem.scenarios, subproblem.run
     point, penalty, relief = state.point, state.penalty, state.relief
-    ceiling, inner = 1e9 * penalty.max(initial=1.0), 0
+    ceiling, inner, returns = 1e9 * penalty.max(initial=1.0), 0, 0
     for _ in range(schedule.iterations):
         weights = penalty[scenarios.chance] * scenarios.weights * (1 - relief)
-        outcome = subproblem.solve(weights, point, loose=True)
+        outcome = subproblem.approach(weights, point)
         raise_if_infeasible(outcome)
         if outcome is Status.DIVERGED and penalty.max(initial=np.inf) < ceiling:
             penalty = penalty * max(schedule.growth, 2.0)
@@ -75,7 +70,18 @@ def iterate(subproblem: Subproblem, state: State, schedule: Schedule) -> State:
         if schedule.recorded:
             run.record(point.x, penalty=penalty.max(initial=0.0))
         over = scenarios.spent(point.failing) > scenarios.budgets
-        if not over.any() or penalty.max() > ceiling:
+        if not over.any():
+            # With many scenarios, x can jump far past the boundary. It gets a few more chances.
+            unspent = scenarios.budgets - scenarios.spent(point.failing)
+            jumped = (unspent > 10 + 0.02 * scenarios.budgets) & (
+                np.bincount(scenarios.chance, point.binding, len(over)) > 0
+            )
+            if not jumped.any() or returns == 4:
+                break
+            relief = np.where(jumped[scenarios.chance], scenarios.fill(point.worst), relief)
+            penalty, returns = np.where(jumped, penalty / 4, penalty), returns + 1
+            continue
+        if penalty.max() > ceiling:
             break
         previous, relief = relief, _step(scenarios, relief, point, schedule.step)
         still = abs(relief - previous).max() < 1e-3
@@ -111,13 +117,14 @@ def _project(target: Array, weights: Array, budget: float) -> Array:
     return np.clip(target - shift, 0, 1)
 
 
-def solve(subproblem: Subproblem, schedule: Schedule, first_penalty: float = 1.0) -> State:
-    """`first_penalty` multiplies the penalty that the problem suggests."""
+def solve(subproblem: Subproblem, schedule: Schedule) -> State:
     problem = subproblem.problem
     if not problem.program.has_integers:
-        state = starting_state(subproblem, subproblem.at(problem.starting_point()))
-        return iterate(subproblem, replace(state, penalty=first_penalty * state.penalty), schedule)
+        state = starting_state(subproblem)
+        return iterate(
+            subproblem, replace(state, penalty=schedule.first_penalty * state.penalty), schedule
+        )
     # The relaxation finds the penalty and a good relief for a fraction of the work.
-    state = solve(Subproblem(subproblem.run, problem.relaxed()), schedule, first_penalty)
+    state = solve(Subproblem(subproblem.run, problem.relaxed()), schedule)
     state = State(subproblem.at(state.point.x), state.penalty / 4, state.relief / 2)
     return iterate(subproblem, state, replace(schedule, growth=schedule.growth**3, inner=1))

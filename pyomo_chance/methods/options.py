@@ -16,20 +16,26 @@ class Check(NamedTuple):
 
 def number(wanted: str, accepts: Callable[[Any], bool]) -> Check:
     def is_number(value: Any) -> bool:
-        return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+        return (
+            isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+        )
 
     return Check(wanted, lambda value: is_number(value) and accepts(value))
 
 
 def one_of(*choices: str) -> Check:
-    return Check(" or ".join(map(repr, choices)), lambda value: isinstance(value, str) and value in choices)
+    return Check(
+        " or ".join(map(repr, choices)), lambda value: isinstance(value, str) and value in choices
+    )
 
 
 POSITIVE = number("a positive number", lambda value: value > 0)
 ABOVE_ONE = number("a number above 1", lambda value: value > 1)
 FRACTION = number("a number from 0 to 1", lambda value: 0 <= value <= 1)
 COUNT = number("a positive whole number", lambda v: isinstance(v, numbers.Integral) and int(v) > 0)
-SEED = number("a whole number, 0 or more", lambda v: isinstance(v, numbers.Integral) and int(v) >= 0)
+SEED = number(
+    "a whole number, 0 or more", lambda v: isinstance(v, numbers.Integral) and int(v) >= 0
+)
 FLAG = Check("True or False", lambda v: isinstance(v, numbers.Integral | np.bool_) and v in (0, 1))
 MAPPING = Check("a dict", lambda value: isinstance(value, Mapping))
 
@@ -48,7 +54,9 @@ class Options:
         for declared in fields(self):
             value, check = getattr(self, declared.name), declared.metadata["check"]
             if not (value is None and declared.default is None) and not check.accepts(value):
-                raise ValueError(f"The option {declared.name} must be {check.wanted}, not {value!r}.")
+                raise ValueError(
+                    f"The option {declared.name} must be {check.wanted}, not {value!r}."
+                )
 
 
 @dataclass(frozen=True)

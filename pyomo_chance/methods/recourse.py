@@ -33,7 +33,9 @@ class Recourse:
         renewed = owner >= 0 if wanted is None else (owner >= 0) & wanted[owner]
         if not renewed.any():
             return x
-        held = replace(variables.fixed(owner < 0, x), start=np.where(owner < 0, x, variables.snapped(x)))
+        held = replace(
+            variables.fixed(owner < 0, x), start=np.where(owner < 0, x, variables.snapped(x))
+        )
         program = Program(held + self._violations, self._objective, self._rows)
         solution = self._engine.solve(program, extends=True)
         return None if solution.x is None else np.where(renewed, solution.x[: len(x)], x)

@@ -34,10 +34,12 @@ class Proven(Exception):
 class Run:
     """Methods see only `problem`, which has no units. Every point is judged on the original."""
 
-    def __init__(self, problem: Problem, options: Options, clock: Clock, listener: Listener, tee: bool) -> None:
+    def __init__(
+        self, problem: Problem, options: Options, clock: Clock, listener: Listener | None
+    ) -> None:
         self._original, self._options, self._listener = problem, options, listener
         self.scaled = scale(problem)
-        self.problem, self.clock, self.tee = self.scaled.problem, clock, tee
+        self.problem, self.clock, self.tee = self.scaled.problem, clock, listener is not None
         self.random = np.random.default_rng(options.seed)
         self.bound = -math.inf
         self.notes: list[str] = []
@@ -70,7 +72,9 @@ class Run:
 
         `settled` marks a local optimum. It wins over a point that is better by tolerances alone.
         """
-        x = self._original.variables.snapped(x[: len(self.scaled.variables)] * self.scaled.variables)
+        x = self._original.variables.snapped(
+            x[: len(self.scaled.variables)] * self.scaled.variables
+        )
         limit = math.inf
         if self._best is not None:
             margin = _SAME * abs(self._best.objective) + 1e-9 * self.scaled.objective
@@ -83,6 +87,10 @@ class Run:
         elif self._nearest is None or _distance(count) < _distance(self._nearest):
             self._nearest = count
         return count.feasible
+
+    def forget_start(self) -> None:
+        """For a method whose answer must be its own, even if the model's values are better."""
+        self._best = self._nearest = None
 
     def record(self, x: Array, **details: float) -> None:
         """Add an iterate to the history, and offer it."""
@@ -97,13 +105,16 @@ class Run:
             reliability=float(reliabilities(scenarios, failed).min(initial=1.0)),
             best=None if self._best is None else self._best.objective,
             details={name: float(value) for name, value in details.items()},
-            x=tuple((x * self.scaled.variables).tolist()) if len(x) <= _RECORDED_VARIABLES else None,
+            x=tuple((x * self.scaled.variables).tolist())
+            if len(x) <= _RECORDED_VARIABLES
+            else None,
         )
         self._history.append(iteration)
-        self._listener(iteration)
+        self.say(iteration)
 
-    def say(self, text: str) -> None:
-        self._listener(text)
+    def say(self, event: Iteration | str) -> None:
+        if self._listener is not None:
+            self._listener(event)
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
@@ -137,16 +148,24 @@ class Run:
             ending = Ending.FEASIBLE
         bound = min(self.bound, self.value) * self.scaled.objective if trusted else -math.inf
         notes = [*notes, *(f"An engine failed: {fault}" for fault in self._faults[:1])]
-        return Outcome(ending, best, self._nearest, bound, notes, self.findings, self._times, self._history)
+        return Outcome(
+            ending, best, self._nearest, bound, notes, self.findings, self._times, self._history
+        )
 
 
 def _distance(count: Recount) -> tuple[float, float]:
     return count.violation, count.shortfall
 
 
-def execute(method: Method, problem: Problem, options: Options, clock: Clock, listener: Listener = lambda _: None, tee: bool = False) -> Outcome:
+def execute(
+    method: Method,
+    problem: Problem,
+    options: Options,
+    clock: Clock,
+    listener: Listener | None = None,
+) -> Outcome:
     """Run a method to its end, its time limit or Ctrl-C."""
-    run = Run(problem, options, clock, listener, tee)
+    run = Run(problem, options, clock, listener)
     ending: Ending | None
     try:
         clock.check()

@@ -6,8 +6,9 @@ import numpy as np
 
 from pyomo_chance.engines.solution import Search, Status
 from pyomo_chance.methods.outcome import Ending
+from pyomo_chance.methods.point import Point
 from pyomo_chance.methods.run import Proven, Run
-from pyomo_chance.methods.subproblem import Point, Subproblem
+from pyomo_chance.methods.subproblem import Subproblem
 from pyomo_chance.problem.arrays import Array
 from pyomo_chance.problem.presolve import apply_quantile_bounds, give_up_hopeless
 from pyomo_chance.problem.problem import Problem
@@ -42,24 +43,68 @@ def prepare(run: Run, quantile_bounds: bool = True) -> Problem:
 def raise_if_infeasible(outcome: Point | Status) -> None:
     """For a subproblem that enforces no scenario."""
     if outcome is Status.INFEASIBLE:
-        raise Proven(Ending.INFEASIBLE, "The ordinary constraints, with the bounds that the chance constraints imply, have no solution.")
+        raise Proven(
+            Ending.INFEASIBLE,
+            "The ordinary constraints, with the bounds that the chance constraints imply, have no solution.",
+        )
 
 
-def select(subproblem: Subproblem, dropped: Array, start: Point, cutoff: float = np.inf) -> Selection | None:
+def robust_start(subproblem: Subproblem) -> tuple[Point, Array]:
+    """The solution with every scenario enforced, and each chance constraint's sum of multipliers.
+
+    Without such a solution, the starting point and the slope of the objective stand in for them;
+    the rows have slopes near 1.
+    """
+    scenarios, problem = subproblem.scenarios, subproblem.problem
+    start = subproblem.at(problem.starting_point())
+    robust = subproblem.enforce(np.zeros(len(scenarios), dtype=bool), start)
+    slope = np.linalg.norm(problem.program.objective.gradient(start.x))
+    guess = np.full(len(scenarios.chances), slope if 0 < slope < np.inf else 1.0)
+    if not isinstance(robust, Point):
+        return start, guess
+    subproblem.run.offer(robust.x)
+    prices = np.bincount(scenarios.chance, robust.price, len(guess))
+    if (highest := prices.max(initial=0.0)) <= 1e-7:
+        return robust, guess
+    return robust, np.where(prices > 1e-6 * highest, prices, 1e-2 * highest)
+
+
+def spread(point: Point) -> float:
+    """A typical distance of a scenario from its boundary, as the unit of violations."""
+    distances = abs(point.worst[np.isfinite(point.worst)])
+    distances = distances[distances > 1e-6]
+    return float(np.median(distances)) if len(distances) else 1.0
+
+
+def select(
+    subproblem: Subproblem, dropped: Array, start: Point, cutoff: float = np.inf
+) -> Selection | None:
     """Solve on an affordable selection. Raises Proven if the objective is unbounded there."""
     outcome = subproblem.enforce(dropped, start, cutoff)
     if isinstance(outcome, Point):
         return Selection(dropped, outcome)
     if outcome is Status.DIVERGED:
         problem, scenarios = subproblem.problem, subproblem.scenarios
-        if problem.is_convex_quadratic and problem.program.has_integers == subproblem.run.problem.program.has_integers:
-            program = problem.program.with_constraints(problem.enforced(np.flatnonzero(~dropped[scenarios.scenario])))
+        if (
+            problem.is_convex_quadratic
+            and problem.program.has_integers == subproblem.run.problem.program.has_integers
+        ):
+            program = problem.program.with_constraints(
+                problem.enforced(np.flatnonzero(~dropped[scenarios.scenario]))
+            )
             solution = subproblem.run.engine().solve(program, Search())
             if solution.status is Status.UNBOUNDED:
-                raise Proven(Ending.UNBOUNDED, "The objective is unbounded on a selection of scenarios that the risk allows.")
+                raise Proven(
+                    Ending.UNBOUNDED,
+                    "The objective is unbounded on a selection of scenarios that the risk allows.",
+                )
             if solution.x is not None:
-                return Selection(dropped, replace(subproblem.at(solution.x, dropped), exact=solution.solved))
-        elif (note := "The objective seems unbounded: the iterates diverged.") not in subproblem.run.notes:
+                return Selection(
+                    dropped, replace(subproblem.at(solution.x, dropped), exact=solution.solved)
+                )
+        elif (
+            note := "The objective seems unbounded: the iterates diverged."
+        ) not in subproblem.run.notes:
             subproblem.run.notes.append(note)
     return None
 
@@ -68,11 +113,7 @@ def ranked(subproblem: Subproblem, point: Point) -> Array:
     """Drop the most violated scenarios, and after them those with the largest multipliers."""
     scenarios = subproblem.scenarios
     dropped = scenarios.fill(np.where(point.failing, point.worst, -np.inf))
-    return scenarios.fill(np.where(_binding(point), point.price, -np.inf), dropped)
-
-
-def _binding(point: Point) -> Array:
-    return (point.price > 1e-6 * point.price.max(initial=0.0)) & (point.price > 1e-8)
+    return scenarios.fill(np.where(point.binding, point.price, -np.inf), dropped)
 
 
 def release_value(subproblem: Subproblem, point: Point) -> Array:
@@ -83,7 +124,7 @@ def release_value(subproblem: Subproblem, point: Point) -> Array:
     weights = np.maximum(subproblem.scenarios.weights, 1e-12)
     if subproblem.problem.program.has_integers:
         return np.where(subproblem.scenarios.has_rows, point.worst, -np.inf)
-    return np.where(_binding(point), point.price / weights, -np.inf)
+    return np.where(point.binding, point.price / weights, -np.inf)
 
 
 def settle(subproblem: Subproblem, start: Point) -> Selection | None:
@@ -100,6 +141,11 @@ def descend(subproblem: Subproblem, current: Selection) -> Selection:
     dropped = current.dropped & current.point.failing
     while True:
         priority = release_value(subproblem, current.point)
+        if (scenarios.budgets - scenarios.spent(dropped)).sum() > 4 * (
+            priority > -np.inf
+        ).sum() + 10:
+            # With much to spend, the scenarios that would bind next go along with those that do.
+            priority = np.where((priority > -np.inf).any(), current.point.worst, -np.inf)
         added = np.flatnonzero(scenarios.fill(priority, dropped) & ~dropped)
         if not len(added):
             # Scenarios that were dropped to no avail give their share to others, a few times.
@@ -128,7 +174,9 @@ def descend(subproblem: Subproblem, current: Selection) -> Selection:
 def _repair(subproblem: Subproblem, start: Point) -> Selection | None:
     """Where a selection is infeasible, trade the scenarios in conflict for dropped ones."""
     scenarios, problem, random = subproblem.scenarios, subproblem.problem, subproblem.run.random
-    elastic = Subproblem(subproblem.run, replace(problem, program=problem.program.without_objective()))
+    elastic = Subproblem(
+        subproblem.run, replace(problem, program=problem.program.without_objective())
+    )
     dropped, blame, point = ranked(subproblem, start), np.zeros(len(scenarios)), elastic.at(start.x)
     for _ in range(_REPAIRS):
         outcome = elastic.solve(np.where(dropped, 0.0, 1 + blame), point)
@@ -140,7 +188,7 @@ def _repair(subproblem: Subproblem, start: Point) -> Selection | None:
         if scenarios.affordable(point.failing):
             point = subproblem.at(point.x)
             return select(subproblem, point.failing, point)
-        conflict = ~dropped & (point.failing | _binding(point))
+        conflict = ~dropped & (point.failing | point.binding)
         blame = 0.7 * blame + conflict * (1 + point.failing) * random.uniform(0.5, 1.5, len(blame))
         dropped = scenarios.fill(blame + 0.1 * point.failing)
     return None

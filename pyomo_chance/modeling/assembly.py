@@ -64,7 +64,9 @@ class Table:
         width = layout.width + len(layout.terms)
         parts = [_sampled(c[0], layout) if c[0].count else _plain(c, layout) for c in self._chunks]
         blocks = [sp.csr_array(part, shape=(len(part[2]) - 1, width)) for part in parts]
-        matrix = blocks[0] if len(blocks) == 1 else sp.vstack([zeros(0, width), *blocks], format="csr")
+        matrix = (
+            blocks[0] if len(blocks) == 1 else sp.vstack([zeros(0, width), *blocks], format="csr")
+        )
         matrix.eliminate_zeros()
         matrix.sort_indices()
         return matrix
@@ -115,13 +117,19 @@ def lay_out(terms: list[Term], tables: list[Table], width: int) -> Layout:
         for number, compiled in members:
             count = terms[number].count
             place[number], placed = placed, placed + (count or 1)
-            firsts = [arguments.add(Form(form.coefficients, 0.0, count)) for form in compiled.arguments]
+            firsts = [
+                arguments.add(Form(form.coefficients, 0.0, count)) for form in compiled.arguments
+            ]
             order.append((np.arange(count or 1)[:, None] + firsts).ravel())
-            offsets.append(_per_sample([form.constant for form in compiled.arguments], count).ravel())
+            offsets.append(
+                _per_sample([form.constant for form in compiled.arguments], count).ravel()
+            )
             constants.append(_per_sample(compiled.constants, count))
         groups.append(Group(shape, np.vstack(constants)))
     varies = np.array([term.count > 0 for term in terms], dtype=bool)
-    matrix = arguments.matrix(Layout(width, Terms.none(width), place, varies))[np.concatenate(order)]
+    matrix = arguments.matrix(Layout(width, Terms.none(width), place, varies))[
+        np.concatenate(order)
+    ]
     return Layout(width, Terms(tuple(groups), matrix, np.concatenate(offsets)), place, varies)
 
 
@@ -145,7 +153,10 @@ class _Compiled:
             operands = [self._register(form) for form in terms[number].operands]
             self._results[number] = self._step(terms[number].operation, *operands)
         firsts = (0, len(self.arguments), len(self.arguments) + len(self.constants))
-        steps = (Step(operation, tuple(firsts[kind] + i for kind, i in operands)) for operation, operands in self._steps)
+        steps = (
+            Step(operation, tuple(firsts[kind] + i for kind, i in operands))
+            for operation, operands in self._steps
+        )
         self.shape = Shape(len(self.arguments), len(self.constants), tuple(steps))
 
     def _register(self, form: Form) -> tuple[int, int]:

@@ -47,10 +47,14 @@ class ChanceConstraintData(Declared):
         """After a transformation, the variable that is 1 where the scenario is enforced."""
         indicators = self.declaration.indicators
         if indicators is None:
-            raise ValueError(f"{self.name} has no indicators. They come from chance.bigm, chance.mpcc, chance.relaxed or chance.regularized.")
+            raise ValueError(
+                f"{self.name} has no indicators. They come from chance.bigm, chance.mpcc, chance.relaxed or chance.regularized."
+            )
         return indicators[scenario]
 
-    def display(self, filename: str | None = None, ostream: TextIO | None = None, prefix: str = "") -> None:
+    def display(
+        self, filename: str | None = None, ostream: TextIO | None = None, prefix: str = ""
+    ) -> None:
         _display([self], filename, ostream, prefix)
 
     def _failures(self) -> tuple[Scenarios, Array]:
@@ -116,7 +120,9 @@ class ChanceConstraint(CustomBlock, data_class=ChanceConstraintData):
                 parent.del_component(self)
             raise
 
-    def display(self, filename: str | None = None, ostream: TextIO | None = None, prefix: str = "") -> None:
+    def display(
+        self, filename: str | None = None, ostream: TextIO | None = None, prefix: str = ""
+    ) -> None:
         _display(self.values(), filename, ostream, prefix)
 
     def _summary(self) -> list[tuple[str, Any]]:
@@ -129,7 +135,10 @@ class ChanceConstraint(CustomBlock, data_class=ChanceConstraintData):
         }
         if declarations[0].samples is not None:
             facts["Rows"] = [str(relation) for d in declarations for _, relation in d.traced]
-        return [(name, " | ".join(values if len(set(values)) > 1 else values[:1])) for name, values in facts.items()]
+        return [
+            (name, " | ".join(values if len(set(values)) > 1 else values[:1]))
+            for name, values in facts.items()
+        ]
 
 
 class ScalarChanceConstraint(ChanceConstraintData, ChanceConstraint, ScalarBlock):
@@ -153,7 +162,9 @@ def _lasting(given: Any) -> Any:
     return list(given) if isinstance(given, Iterator | KeysView | ValuesView) else given
 
 
-def _display(items: Iterable[Any], filename: str | None, ostream: TextIO | None, prefix: str) -> None:
+def _display(
+    items: Iterable[Any], filename: str | None, ostream: TextIO | None, prefix: str
+) -> None:
     if filename is not None:
         with open(filename, "w") as file:
             return _display(items, None, file, prefix)

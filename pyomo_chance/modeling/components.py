@@ -69,7 +69,9 @@ class Components:
     def refuse_unsupported(self) -> None:
         for component in self.unsupported:
             kind = component.ctype.__name__
-            raise ValueError(f"{component.name} is an active {kind}, which the ccp solvers do not take. {_REMEDIES.get(kind, _GENERAL_REMEDY)}")
+            raise ValueError(
+                f"{component.name} is an active {kind}, which the ccp solvers do not take. {_REMEDIES.get(kind, _GENERAL_REMEDY)}"
+            )
 
 
 def scenario_constraints(scenario: Any) -> list[Any]:
@@ -79,7 +81,9 @@ def scenario_constraints(scenario: Any) -> list[Any]:
     found = Components.of(scenario)
     for component in (*found.objectives, *found.chances, *found.unsupported):
         kind = "ChanceConstraint" if isinstance(component, Declared) else component.ctype.__name__
-        raise ValueError(f"{component.name} is an active {kind} inside a scenario, which may hold only constraints and variables.")
+        raise ValueError(
+            f"{component.name} is an active {kind} inside a scenario, which may hold only constraints and variables."
+        )
     return found.constraints
 
 
@@ -88,4 +92,6 @@ def refuse_changed_samples(chance: Any) -> None:
     for scenario, shown in chance.declaration.shown:
         present = [row.expr for row in scenario_constraints(scenario)]
         if len(present) != len(shown) or any(a is not b for a, b in zip(present, shown)):
-            raise ValueError(f"{scenario.name} was changed, but with samples= it is only a view. Change the samples, or use scenarios=.")
+            raise ValueError(
+                f"{scenario.name} was changed, but with samples= it is only a view. Change the samples, or use scenarios=."
+            )

@@ -51,7 +51,9 @@ def _declare(keywords: Keywords, block: Any, index: tuple[Any, ...]) -> Declarat
             scenarios = scenarios[index]
         finite = scenarios.isfinite() if hasattr(scenarios, "isfinite") else True
         if not isinstance(scenarios, Iterable) or isinstance(scenarios, str) or not finite:
-            raise ValueError(f"scenarios= must be a finite set or list of labels, not {scenarios!s}.")
+            raise ValueError(
+                f"scenarios= must be a finite set or list of labels, not {scenarios!s}."
+            )
         labels = inputs.checked_labels(scenarios)
     if not len(labels):
         raise ValueError("there are no scenarios.")
@@ -75,7 +77,9 @@ def _fill(block: Any, label: Any, keywords: Keywords, index: tuple[Any, ...]) ->
         elif returned is not None and returned is not pyo.Block.Skip:
             attached = isinstance(returned, ComponentBase) and returned.parent_block() is not None
             if not attached:
-                raise ValueError("a block_rule must add constraints to its block, but it returned something. To return relations, use rule=.")
+                raise ValueError(
+                    "a block_rule must add constraints to its block, but it returned something. To return relations, use rule=."
+                )
 
 
 def _add_rows(scenario: Any, keyed: list[tuple[Any, Any]]) -> None:
@@ -113,13 +117,22 @@ def _symbols(traced: list[tuple[Any, Any]]) -> Iterator[SampleValue]:
                 pending.extend(node.args)
 
 
-def sample_rows(declaration: Declaration, positions: Iterable[int]) -> Iterator[list[tuple[Any, Any]]]:
+def sample_rows(
+    declaration: Declaration, positions: Iterable[int]
+) -> Iterator[list[tuple[Any, Any]]]:
     """The traced relations with the numbers of each of the given samples filled in."""
     assert declaration.samples is not None
-    columns = {id(symbol): declaration.samples.column(symbol) for symbol in _symbols(declaration.traced)}
+    columns = {
+        id(symbol): declaration.samples.column(symbol) for symbol in _symbols(declaration.traced)
+    }
     for position in positions:
         numbers = {key: float(column[position]) for key, column in columns.items()}
-        yield relations({key: replace_expressions(relation, numbers, remove_named_expressions=False) for key, relation in declaration.traced})
+        yield relations(
+            {
+                key: replace_expressions(relation, numbers, remove_named_expressions=False)
+                for key, relation in declaration.traced
+            }
+        )
 
 
 def _show_sample(scenario: Any, *label: Any) -> None:

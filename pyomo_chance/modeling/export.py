@@ -33,17 +33,22 @@ def expressions(functions: Functions, variables: list[Any]) -> list[Any]:
     terms, weights = functions.terms, functions.weights
     arguments = [a + b for a, b in zip(_linear(terms.matrix, variables), terms.offset.tolist())]
     values = terms.expressions(_PYOMO, arguments)
-    return [start + pyo.quicksum(w * values[k] for w, k in row) for start, row in zip(linear, _entries(weights))]
+    return [
+        start + pyo.quicksum(w * values[k] for w, k in row)
+        for start, row in zip(linear, _entries(weights))
+    ]
 
 
-def constraint_list(constraints: Constraints, variables: list[Any]) -> Any:
+def constraint_list(constraints: Constraints, variables: list[Any], zero: Any) -> Any:
+    """`zero` is a variable held at zero. Writers differ on a false row without any variable."""
     rows = pyo.ConstraintList()
     rows.construct()
     bodies = expressions(constraints.functions, variables)
     for body, lower, upper in zip(bodies, constraints.lower.tolist(), constraints.upper.tolist()):
         if isinstance(body, float):
-            # Writers differ on a row without variables, and all understand this one.
-            body = LinearExpression([MonomialTermExpression((0, variables[0])), body])
+            if lower <= body <= upper:
+                continue
+            body = zero + body
         rows.add(body == upper if lower == upper else (_finite(lower), body, _finite(upper)))
     return rows
 
@@ -53,13 +58,18 @@ def model_of(program: Program) -> Any:
     model, numeric = pyo.ConcreteModel(), program.variables
     model.x = pyo.Var(range(len(numeric)))
     variables = list(model.x.values())
-    for variable, lower, upper, integer, start in zip(variables, *(a.tolist() for a in vars(numeric).values())):
-        variable.domain = (pyo.Binary if lower >= 0 and upper <= 1 else pyo.Integers) if integer else pyo.Reals
+    for variable, lower, upper, integer, start in zip(
+        variables, *(a.tolist() for a in vars(numeric).values())
+    ):
+        variable.domain = (
+            (pyo.Binary if lower >= 0 and upper <= 1 else pyo.Integers) if integer else pyo.Reals
+        )
         variable.bounds = (_finite(lower), _finite(upper))
         variable.set_value(_finite(start), skip_validation=True)
     (cost,) = expressions(program.objective.as_function(), variables)
     model.objective = pyo.Objective(expr=cost + program.objective.constant)
-    model.rows = constraint_list(program.constraints, variables)
+    model.zero = pyo.Var(bounds=(0, 0))
+    model.rows = constraint_list(program.constraints, variables, model.zero)
     return model
 
 

@@ -59,8 +59,14 @@ def require_finite(form: Form, samples: Samples | None) -> None:
         return
     for number in (form.constant, *form.coefficients.values()):
         if not (finite := np.isfinite(number)).all():
-            where = f" in sample {samples.labels[int(finite.argmin())]}" if samples and finite.ndim else ""
-            raise ValueError(f"a coefficient or constant is {np.ravel(number)[finite.argmin()]}{where}.")
+            where = (
+                f" in sample {samples.labels[int(finite.argmin())]}"
+                if samples and finite.ndim
+                else ""
+            )
+            raise ValueError(
+                f"a coefficient or constant is {np.ravel(number)[finite.argmin()]}{where}."
+            )
 
 
 def factored(form: Form) -> tuple[Any, Form]:

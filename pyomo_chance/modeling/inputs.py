@@ -36,7 +36,9 @@ class Rule:
 
     def __call__(self, *arguments: Any) -> Any:
         if self._function is None:
-            raise ValueError("its rule was a lambda or a local function, which pickle does not keep.")
+            raise ValueError(
+                "its rule was a lambda or a local function, which pickle does not keep."
+            )
         return self._function(*arguments)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Rule":
@@ -62,9 +64,13 @@ def checked_labels(scenarios: Any) -> list[Any]:
         try:
             repeated = label in seen
         except TypeError:
-            raise ValueError(f"scenarios= takes labels, but got a {type(label).__name__}. For a table of data, use samples=.") from None
+            raise ValueError(
+                f"scenarios= takes labels, but got a {type(label).__name__}. For a table of data, use samples=."
+            ) from None
         if repeated:
-            raise ValueError(f"the scenario {label} appears twice. Labels must differ; for data, use samples=.")
+            raise ValueError(
+                f"the scenario {label} appears twice. Labels must differ; for data, use samples=."
+            )
         seen.add(label)
     return labels
 
@@ -90,10 +96,18 @@ def risk_value(risk: Any) -> float:
     number = risk
     if isinstance(risk, NumericValue):
         if risk.is_potentially_variable() and not risk.is_fixed():
-            raise ValueError(f"the risk {risk} is an expression of variables. Use one Var, and tie it to them by a constraint.")
+            raise ValueError(
+                f"the risk {risk} is an expression of variables. Use one Var, and tie it to them by a constraint."
+            )
         number = value(risk, exception=False)
-    if isinstance(number, bool) or not isinstance(number, numbers.Real) or not 0 <= float(number) < 1:
-        raise ValueError(f"the risk is the allowed probability of violation, a number in [0, 1), but it is {number!r}.")
+    if (
+        isinstance(number, bool)
+        or not isinstance(number, numbers.Real)
+        or not 0 <= float(number) < 1
+    ):
+        raise ValueError(
+            f"the risk is the allowed probability of violation, a number in [0, 1), but it is {number!r}."
+        )
     # A float32 of 0.29 is 0.28999999, which would allow one failure too few.
     return float(str(number)) if isinstance(number, np.floating) else float(number)
 
@@ -104,7 +118,9 @@ def shown(risk: Any) -> Any:
 
 
 def check_risk(risk: Any, name: str) -> None:
-    if is_variable(risk) or (isinstance(risk, NumericValue) and risk.is_fixed() and value(risk, exception=False) is None):
+    if is_variable(risk) or (
+        isinstance(risk, NumericValue) and risk.is_fixed() and value(risk, exception=False) is None
+    ):
         return  # Its value is checked when the model is read.
     if (number := risk_value(risk)) > 0.5:
         warnings.warn(
@@ -137,13 +153,18 @@ def probability_values(entries: list[Any] | Array | None, labels: Sequence[Any])
     if entries is None:
         return np.full(len(labels), 1 / len(labels))
     if isinstance(entries, list):
-        entries = [value(entry, exception=False) if isinstance(entry, NumericValue) else entry for entry in entries]
+        entries = [
+            value(entry, exception=False) if isinstance(entry, NumericValue) else entry
+            for entry in entries
+        ]
     try:
         found = np.array(entries, dtype=float).reshape(len(labels))
     except (TypeError, ValueError):
         raise ValueError("probabilities= must hold one number for each scenario.") from None
     if (bad := ~(found >= 0)).any():
-        raise ValueError(f"the probability of scenario {labels[int(bad.argmax())]} is {found[bad][0]}; it must be at least 0.")
+        raise ValueError(
+            f"the probability of scenario {labels[int(bad.argmax())]} is {found[bad][0]}; it must be at least 0."
+        )
     if abs((total := math.fsum(found)) - 1) > 1e-6:
         raise ValueError(f"the probabilities sum to {total:.9g}, not to 1.")
     return found

@@ -29,3 +29,8 @@ def attach_symbol_map(results: Any, symbol_map: Any) -> None:
 def external_function(node: Any) -> Any:
     """The ExternalFunction component that an expression calls."""
     return node._fcn
+
+
+def has_gradient(function: Any) -> bool:
+    """A compiled function always has one; a Python callback only if it was declared with one."""
+    return getattr(function, "_grad", True) is not None or function._fgh is not None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,17 +11,23 @@ from pyomo.core.base.block import BlockData
 
 from pyomo_chance.modeling import inputs
 from pyomo_chance.modeling.assembly import Table, lay_out
-from pyomo_chance.modeling.components import Components, refuse_changed_samples, scenario_constraints
+from pyomo_chance.modeling.components import (
+    Components,
+    refuse_changed_samples,
+    scenario_constraints,
+)
 from pyomo_chance.modeling.forms import Form, require_finite, scaled
+from pyomo_chance.modeling.guard import Scenario
 from pyomo_chance.modeling.rows import OrdinaryRows, ScenarioRows
 from pyomo_chance.modeling.samples import Samples
 from pyomo_chance.modeling.walker import Walker
 from pyomo_chance.problem.arrays import Array
+from pyomo_chance.problem.errors import NoBigM
 from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program, Variables
 from pyomo_chance.problem.recount import TOLERANCE, row_scales
-from pyomo_chance.problem.scenarios import Chance, Scenarios, budget_of, weights_of
+from pyomo_chance.problem.scenarios import Chance, Scenarios, weights_of
 from pyomo_chance.problem.shape import External
 
 
@@ -38,11 +44,16 @@ class Reading:
     first_use: dict[str | External, Any]
 
     def current_values(self) -> Array:
-        x = self.problem.variables.start
+        return self.require_values(self.problem.variables.start, self.chances[0].name)
+
+    def require_values(self, x: Array, name: str) -> Array:
+        """Every variable in a scenario row needs a value. The others get zero."""
         if np.isnan(x).any():
             for column in np.unique(self.problem.scenarios.bodies.support.indices):
                 if np.isnan(x[column]):
-                    raise ValueError(f"{self.chances[0].name}: {self.variables[column].name} has no value. Solve the model, or set one.")
+                    raise ValueError(
+                        f"{name}: {self.variables[column].name} has no value. Solve the model, or set one."
+                    )
         return np.nan_to_num(x)
 
     def row_key(self, row: int) -> Any:
@@ -62,12 +73,36 @@ class Reading:
     def label(self, scenario: int) -> Any:
         scenarios = self.problem.scenarios
         number = scenarios.chance[scenario]
-        return self.chances[number].declaration.labels[int(scenario - scenarios.chances[number].first)]
+        return self.chances[number].declaration.labels[
+            int(scenario - scenarios.chances[number].first)
+        ]
 
-    def describe_row(self, row: int) -> str:
+    def explain(self, missing: NoBigM) -> str:
         scenarios = self.problem.scenarios
-        scenario = scenarios.scenario[row]
-        return f"{self.chances[scenarios.chance[scenario]].name}, scenario {self.label(scenario)}, row {self.row_key(row)}"
+        scenario = scenarios.scenario[missing.row]
+        name = self.chances[scenarios.chance[scenario]].name
+        cause, remedy = "the row has no finite maximum within the bounds", "Tighten them"
+        if missing.variable is not None:
+            cause, remedy = (
+                f"{self.variables[missing.variable].name} has no {missing.side} bound",
+                "Bound it",
+            )
+        return (
+            f"{name}, scenario {self.label(scenario)}, row {self.row_key(missing.row)}: no finite M, "
+            f"because {cause}. {remedy}, pass big_m=, or use ccp_penaltydc."
+        )
+
+    def with_only_declared_recourse(self) -> Problem:
+        """The problem in which a variable is recourse only if its scenario's block declares it."""
+        public = [not _is_inside_scenario(variable) for variable in self.variables]
+        return replace(self.problem, public=np.array(public, dtype=bool))
+
+
+def _is_inside_scenario(component: Any) -> bool:
+    while (component := component.parent_block()) is not None:
+        if component.ctype is Scenario:
+            return True
+    return False
 
 
 def read(model: Any, check: Callable[[], None] = lambda: None) -> Reading:
@@ -77,7 +112,9 @@ def read(model: Any, check: Callable[[], None] = lambda: None) -> Reading:
     components.refuse_unsupported()
     if len(components.objectives) > 1:
         names = ", ".join(objective.name for objective in components.objectives[:5])
-        raise ValueError(f"The model has several active objectives ({names}). Deactivate all but one.")
+        raise ValueError(
+            f"The model has several active objectives ({names}). Deactivate all but one."
+        )
     return read_components(components, check)
 
 
@@ -160,7 +197,7 @@ class _Reader:
         else:
             most = inputs.risk_value(risk)
         first = self._chances[-1].last if self._chances else 0
-        self._chances.append(Chance(first, first + len(weights), budget_of(weights, most), column))
+        self._chances.append(Chance.of(first, weights, most, column))
         self._weights.append(weights)
 
     def finish(self) -> Reading:
@@ -174,7 +211,9 @@ class _Reader:
         bodies, (body, limit, starts) = self._rows.table.functions(layout), self._rows.arrays()
         tolerance = TOLERANCE * row_scales(bodies, body, limit)
         weights, chances = np.concatenate(self._weights), tuple(self._chances)
-        scenarios = Scenarios(bodies, body, limit, tolerance, np.arange(len(body)), starts, weights, chances)
+        scenarios = Scenarios(
+            bodies, body, limit, tolerance, np.arange(len(body)), starts, weights, chances
+        )
         return Reading(
             *(Problem(program, scenarios), walker.variables, self._objective, self._sense),
             *(self._blocks, self._sources, walker.first_use),
@@ -194,7 +233,9 @@ class _Reader:
 def _describe(variable: Any) -> tuple[float, float, bool, float | None]:
     integer = not variable.is_continuous()
     if integer and not variable.is_integer():
-        raise ValueError(f"{variable.name} has a domain with gaps, which no solver takes. Model the choice with binary variables.")
+        raise ValueError(
+            f"{variable.name} has a domain with gaps, which no solver takes. Model the choice with binary variables."
+        )
     with inputs.naming(lambda: variable.name):
         lower, upper = variable.bounds
     lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper

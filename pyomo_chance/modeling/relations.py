@@ -23,7 +23,11 @@ def relations(result: Any) -> list[tuple[Any, Any]]:
 def _flattened(result: Any) -> Iterator[Any]:
     if isinstance(result, np.ndarray):
         result = result.ravel().tolist()
-    if isinstance(result, (*_RELATIONS, str, ComponentBase)) or _is_range(result) or not isinstance(result, Iterable):
+    if (
+        isinstance(result, (*_RELATIONS, str, ComponentBase))
+        or _is_range(result)
+        or not isinstance(result, Iterable)
+    ):
         yield result
         return
     for item in result.values() if isinstance(result, Mapping) else result:
@@ -35,8 +39,13 @@ def _flattened(result: Any) -> Iterator[Any]:
 
 def _is_range(item: Any) -> bool:
     """Pyomo's `(lower, body, upper)`."""
-    return type(item) is tuple and len(item) == 3 and not any(
-        isinstance(part, (*_RELATIONS, *_TRUTHS, list, tuple)) or part is Constraint.Skip for part in item
+    return (
+        type(item) is tuple
+        and len(item) == 3
+        and not any(
+            isinstance(part, (*_RELATIONS, *_TRUTHS, list, tuple)) or part is Constraint.Skip
+            for part in item
+        )
     )
 
 
@@ -55,6 +64,8 @@ def _relation(item: Any) -> Any:
     if isinstance(item, _TRUTHS):
         return Constraint.Feasible if item else Constraint.Infeasible
     if item is None:
-        raise ValueError("the rule returned None. Return a relation, or Constraint.Skip for no rows.")
+        raise ValueError(
+            "the rule returned None. Return a relation, or Constraint.Skip for no rows."
+        )
     kind = "the bare expression" if isinstance(item, NumericValue) else f"the {type(item).__name__}"
     raise ValueError(f"the rule returned {kind} {item}. Return a relation, with <=, >= or ==.")

@@ -14,12 +14,17 @@ from pyomo_chance.problem.arrays import Array, no_indices
 from pyomo_chance.problem.program import Constraints
 from pyomo_chance.problem.recount import TOLERANCE
 
+# A solve takes about 40 bytes for each.
+_MOST_NUMBERS = 300_000_000
+
 
 def ordered_sides(relation: Any) -> list[tuple[Any, Any]]:
     """The pairs (left, right) for which the relation says `left <= right`."""
     sides = relation.args
     if len(sides) == 3:
-        return [pair for pair in (sides[:2], sides[1:]) if pair[0] is not None and pair[1] is not None]
+        return [
+            pair for pair in (sides[:2], sides[1:]) if pair[0] is not None and pair[1] is not None
+        ]
     if isinstance(relation, EqualityExpression):
         return [sides, sides[::-1]]
     return [sides] if sides[0] is not None and sides[1] is not None else []
@@ -91,7 +96,17 @@ class ScenarioRows:
         """Append the key behind each row of one sample to `sources`."""
         self._close()
         bodies, limits = [np.empty((count, 0), dtype=int)], [np.empty((count, 0))]
-        for key, left, right in self._traced_sides(traced):
+        sides = list(self._traced_sides(traced))
+        size = count * sum(
+            4 + sum(len(f.coefficients) for f in pair) * any(f.count for f in pair)
+            for _, *pair in sides
+        )
+        if size > _MOST_NUMBERS:
+            raise ValueError(
+                f"its rows would take {size:,} numbers for these samples. To stay within memory, the "
+                f"limit is {_MOST_NUMBERS:,}. Use fewer samples, and check the answer with validate()."
+            )
+        for key, left, right in sides:
             if np.all((limit := _limit(left, right, self._walker)) < math.inf):
                 step = bool(left.count or right.count)
                 bodies.append(self._shared_body(left, right) + step * np.arange(count))
@@ -116,7 +131,11 @@ class ScenarioRows:
         # A variable or a named Expression is the same form each time, and is found at once.
         key = (left if left.coefficients else None, right if right.coefficients else None)
         if (body := self._bodies.get(key)) is None:
-            form = _difference(left, right) if right.coefficients else Form(left.coefficients, 0.0, left.count)
+            form = (
+                _difference(left, right)
+                if right.coefficients
+                else Form(left.coefficients, 0.0, left.count)
+            )
             require_finite(form, self._walker.samples)
             rows = self.table.rows
             body = self.table.share(form)

@@ -8,7 +8,6 @@ from typing import Any, NoReturn
 import numpy as np
 
 from pyomo_chance.modeling.symbol import Symbol
-
 from pyomo_chance.problem.arrays import Array
 
 
@@ -21,7 +20,9 @@ class SampleValue(Symbol):
         self.position, self.column = position, column
 
     def __str__(self) -> str:
-        inside = ", ".join(map(repr, self.column)) if type(self.column) is tuple else repr(self.column)
+        inside = (
+            ", ".join(map(repr, self.column)) if type(self.column) is tuple else repr(self.column)
+        )
         return f"xi[{inside}]" if inside else "xi"
 
     def __call__(self, exception: bool = True) -> NoReturn:
@@ -80,7 +81,9 @@ class Samples:
             self._columns = [np.array(flat[:, i]) for i in range(flat.shape[1])]
         if self.names is not None:
             self.shape = (len(self.names),)
-        self.labels: Sequence[Any] = data.index.copy() if hasattr(data, "iloc") else range(len(data))
+        self.labels: Sequence[Any] = (
+            data.index.copy() if hasattr(data, "iloc") else range(len(data))
+        )
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -99,7 +102,9 @@ class Samples:
     def like(self, original: "Samples") -> "Samples":
         """Check that these samples can stand in for `original`, and take its names if unnamed."""
         if (self.names is None or original.names is None) and self.shape != original.shape:
-            raise ValueError(f"a new sample has the shape {self.shape}, but the constraint's samples have {original.shape}.")
+            raise ValueError(
+                f"a new sample has the shape {self.shape}, but the constraint's samples have {original.shape}."
+            )
         if original.names is None:
             self.names = None
         return self
@@ -130,7 +135,9 @@ class Samples:
 
 
 def _is_finite_number(value: Any) -> bool:
-    real = isinstance(value, numbers.Number | np.bool_) and not isinstance(value, complex | np.complexfloating | np.timedelta64)
+    real = isinstance(value, numbers.Number | np.bool_) and not isinstance(
+        value, complex | np.complexfloating | np.timedelta64
+    )
     return real and math.isfinite(value)
 
 
@@ -142,6 +149,8 @@ def _as_array(data: Any) -> Array:
     except ValueError:
         raise ValueError("the rows of samples= differ in length.") from None
     if table.ndim == 0:
-        raise ValueError(f"samples= must be an array, a nested list or a DataFrame with a scenario in each row, not {type(data).__name__}.")
+        raise ValueError(
+            f"samples= must be an array, a nested list or a DataFrame with a scenario in each row, not {type(data).__name__}."
+        )
     # One text entry makes NumPy turn a whole list into text.
     return np.array(data, dtype=object) if table.dtype.kind in "US" else table

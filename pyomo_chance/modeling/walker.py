@@ -11,11 +11,15 @@ from pyomo.core.base.external import PythonCallbackFunction
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pyomo_chance.modeling.forms import Form, Term, add, factored, identity, require_finite, scaled
-from pyomo_chance.modeling.internals import external_function
+from pyomo_chance.modeling.internals import external_function, has_gradient
 from pyomo_chance.modeling.samples import Samples, SampleValue
 from pyomo_chance.problem.shape import NUMPY, External
 
-_MONOMIAL, _PRODUCT, _POWER = expr.MonomialTermExpression, expr.ProductExpression, expr.PowExpression
+_MONOMIAL, _PRODUCT, _POWER = (
+    expr.MonomialTermExpression,
+    expr.ProductExpression,
+    expr.PowExpression,
+)
 _MAX_DEPTH = 50
 
 
@@ -96,10 +100,16 @@ class Walker:
             (_PRODUCT, self._product),
             (expr.DivisionExpression, self._division),
             (_POWER, self._power),
-            (expr.UnaryFunctionExpression, lambda n: self._apply(n.getname(), self._read(n.args[0]))),
+            (
+                expr.UnaryFunctionExpression,
+                lambda n: self._apply(n.getname(), self._read(n.args[0])),
+            ),
             ((MaxExpression, MinExpression), self._extreme),
             (expr.Expr_ifExpression, self._choice),
-            ((expr.InequalityExpression, expr.RangedExpression, expr.EqualityExpression), self._truth),
+            (
+                (expr.InequalityExpression, expr.RangedExpression, expr.EqualityExpression),
+                self._truth,
+            ),
             (expr.ExternalFunctionExpression, self._external),
         ):
             if isinstance(node, kinds):
@@ -206,22 +216,32 @@ class Walker:
         if isinstance(node, expr.EqualityExpression):
             return self._apply("eq", *sides)
         strict = np.broadcast_to(node.strict, len(sides) - 1)
-        truths = [self._apply("lt" if s else "le", a, b) for s, a, b in zip(strict, sides, sides[1:])]
+        truths = [
+            self._apply("lt" if s else "le", a, b) for s, a, b in zip(strict, sides, sides[1:])
+        ]
         return reduce(partial(self._apply, "min"), truths)
 
     def _external(self, node: Any) -> Form:
         function = external_function(node)
         # A Python callback's last argument is Pyomo's own key for it.
-        hidden = tuple(value(node.args[-1]) for _ in range(isinstance(function, PythonCallbackFunction)))
+        hidden = tuple(
+            value(node.args[-1]) for _ in range(isinstance(function, PythonCallbackFunction))
+        )
         operands = [self._read(part) for part in node.args[: len(node.args) - len(hidden)]]
-        external = External(function.name, partial(_call_external, function, hidden))
+        external = External(
+            function.name, partial(_call_external, function, hidden), has_gradient(function)
+        )
         return self._apply(self._externals.setdefault(id(function), external), *operands)
 
     def _apply(self, operation: str | External, *operands: Form) -> Form:
         if not any(operand.coefficients for operand in operands):
             numbers = [operand.constant for operand in operands]
             with np.errstate(all="ignore"):
-                result = operation(*numbers) if isinstance(operation, External) else NUMPY[operation](*numbers)
+                result = (
+                    operation(*numbers)
+                    if isinstance(operation, External)
+                    else NUMPY[operation](*numbers)
+                )
             return Form({}, result if any(map(np.ndim, numbers)) else float(np.ravel(result)[0]))
         self.first_use.setdefault(operation, self.source)
         for operand in operands:
@@ -236,7 +256,9 @@ class Walker:
         return Form({~number: 1.0}, 0.0, count)
 
 
-def _call_external(function: Any, hidden: tuple[Any, ...], point: list[float], order: int) -> tuple[float, Any]:
+def _call_external(
+    function: Any, hidden: tuple[Any, ...], point: list[float], order: int
+) -> tuple[float, Any]:
     try:
         result, gradient, _ = function.evaluate_fgh([*point, *hidden], fgh=order)
     except (ArithmeticError, ValueError):  # outside its domain

@@ -51,6 +51,12 @@ def scaled_columns(matrix: Sparse, factors: Array) -> Sparse:
     return with_data(matrix, matrix.data * factors[matrix.indices])
 
 
+def dense_row(matrix: Sparse, row: int) -> Array:
+    entries, result = slice(*matrix.indptr[row : row + 2]), np.zeros(matrix.shape[1])
+    result[matrix.indices[entries]] = matrix.data[entries]
+    return result
+
+
 def owners(starts: Array) -> Array:
     """For segments that begin at `starts`, the segment of each element."""
     return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
@@ -80,5 +86,3 @@ def largest_per_group(groups: Array, values: Array) -> Array:
     """The position of the largest value in each group, ordered by group."""
     order = np.lexsort((-values, groups))
     return order[np.diff(groups[order], prepend=-1) != 0]
-
-

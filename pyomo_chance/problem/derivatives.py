@@ -52,7 +52,9 @@ def symbolic(shape: Shape) -> Any:
         return intercept + casadi.dot(slopes, casadi.vertcat(*operands))
 
     value = shape.run(_arithmetic(), inputs, tangent)
-    return casadi.Function("term", [arguments, casadi.vertcat(casadi.SX(0, 1), *constants)], [value])
+    return casadi.Function(
+        "term", [arguments, casadi.vertcat(casadi.SX(0, 1), *constants)], [value]
+    )
 
 
 def _tangents(shape: Shape, arguments: Array, constants: Array) -> list[Array]:

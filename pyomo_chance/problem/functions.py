@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from pyomo_chance.problem.arrays import (
     Array,
     Sparse,
+    dense_row,
     pattern,
     per_segment,
     scaled_columns,
@@ -97,14 +98,13 @@ class Functions:
             return self.linear
         return self.linear + self.weights @ self.terms.jacobian(x)
 
-    def gradient(self, x: Array, multipliers: Array) -> Array:
-        """The gradient of `multipliers @ values(x)`."""
-        gradient = multipliers @ self.linear
+    def row_gradient(self, x: Array, row: int) -> Array:
+        gradient = dense_row(self.linear, row)
         if self.nonlinear:
-            weight = np.repeat(multipliers @ self.weights, np.diff(self.terms.starts))
+            weight = np.repeat(dense_row(self.weights, row), np.diff(self.terms.starts))
             with np.errstate(invalid="ignore"):
                 slopes = np.where(weight == 0, 0.0, weight * self.terms.slopes(x))
-            gradient = gradient + slopes @ self.terms.matrix
+            gradient += self.terms.transposed @ slopes
         return gradient
 
     def hessian(self, x: Array, multipliers: Array) -> Sparse:
@@ -140,7 +140,9 @@ class Functions:
     @cached_property
     def smooth(self) -> Array:
         """Which rows are built from smooth operations alone."""
-        return ~self.rows_using(self.terms.per_term([not g.shape.smooth for g in self.terms.groups]))
+        return ~self.rows_using(
+            self.terms.per_term([not g.shape.smooth for g in self.terms.groups])
+        )
 
     def take(self, rows: Array) -> "Functions":
         if not self.nonlinear:

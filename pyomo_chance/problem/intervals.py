@@ -12,20 +12,27 @@ from pyomo_chance.problem.terms import Terms
 Interval = tuple[Array, Array]
 
 _BLOCK_ROWS = 50_000
+_DOMAINS = {
+    **dict.fromkeys(("log", "log10", "sqrt", "pow"), (0, np.inf)),
+    **dict.fromkeys(("asin", "acos", "atanh"), (-1, 1)),
+    "acosh": (1, np.inf),
+}
 
 
 def linear_range(matrix: Sparse, box: Interval) -> Interval:
     lows, highs = [np.empty(0)], [np.empty(0)]
     for first in range(0, matrix.shape[0], _BLOCK_ROWS):
         block = matrix[first : first + _BLOCK_ROWS]
-        low, high = _multiply((block.data, block.data), (box[0][block.indices], box[1][block.indices]))
+        low, high = _multiply(
+            (block.data, block.data), (box[0][block.indices], box[1][block.indices])
+        )
         with np.errstate(invalid="ignore"):
             lows.append(per_segment(np.add, low, block.indptr, 0.0))
             highs.append(per_segment(np.add, high, block.indptr, 0.0))
     return _defined((np.concatenate(lows), np.concatenate(highs)))
 
 
-def term_range(terms: Terms, box: Interval) -> Interval:
+def term_range(terms: Terms, box: Interval, arithmetic: Arithmetic | None = None) -> Interval:
     """The range of each term over the part of the box where it is defined."""
     low, high = linear_range(terms.matrix, box)
     parts = [(np.empty(0), np.empty(0))]
@@ -33,8 +40,25 @@ def term_range(terms: Terms, box: Interval) -> Interval:
     with np.errstate(all="ignore"):
         for (shape, lows, constants), (_, highs, _) in groups:
             inputs = [*zip(lows.T, highs.T), *zip(constants.T, constants.T)]
-            parts.append(shape.run(_INTERVALS, inputs, _unknown))
+            parts.append(shape.run(arithmetic or _INTERVALS, inputs, _unknown))
     return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+
+
+def leaves_domain(terms: Terms, box: Interval) -> bool:
+    """Whether a term may be undefined on more than the edge of the box."""
+    outside = []
+
+    def watched(name: str) -> Callable[..., Interval]:
+        def rule(base: Interval, *exponent: Interval) -> Interval:
+            low, high = _DOMAINS[name]
+            whole = bool(exponent) and _is_whole(exponent[0])
+            outside.append((((base[0] < low - 1e-8) | (base[1] > high + 1e-8)) > whole).any())
+            return _INTERVALS[name](base, *exponent)
+
+        return rule
+
+    term_range(terms, box, {**_INTERVALS, **{name: watched(name) for name in _DOMAINS}})
+    return any(outside)
 
 
 def lifted_box(terms: Terms, box: Interval) -> Interval:
@@ -64,27 +88,33 @@ def _multiply(a: Interval, b: Interval) -> Interval:
 
 def _inverse(a: Interval) -> Interval:
     crosses = (a[0] < 0) & (a[1] > 0)
-    return np.where(crosses | (a[1] == 0), -np.inf, 1 / a[1]), np.where(crosses | (a[0] == 0), np.inf, 1 / a[0])
+    return np.where(crosses | (a[1] == 0), -np.inf, 1 / a[1]), np.where(
+        crosses | (a[0] == 0), np.inf, 1 / a[0]
+    )
 
 
 def _absolute(a: Interval) -> Interval:
     return np.maximum(np.maximum(a[0], -a[1]), 0.0), np.maximum(-a[0], a[1])
 
 
-def _rising(name: str, low: float = -np.inf, high: float = np.inf) -> Callable[[Interval], Interval]:
+def _rising(name: str) -> Callable[[Interval], Interval]:
+    low, high = _DOMAINS.get(name, (-np.inf, np.inf))
     return lambda a: (NUMPY[name](np.clip(a[0], low, high)), NUMPY[name](np.clip(a[1], low, high)))
+
+
+def _is_whole(a: Interval) -> Array:
+    return (a[0] == a[1]) & (a[0] == np.round(a[0]))
 
 
 def _power(base: Interval, exponent: Interval) -> Interval:
     power = abs(exponent[0])
-    whole = (exponent[0] == exponent[1]) & (power == np.round(power))
     even = power % 2 == 0
     low, high = (np.where(even, size, end) ** power for size, end in zip(_absolute(base), base))
     exact = np.where(exponent[0] < 0, _inverse((low, high)), (low, high))
-    general = _rising("exp")(_multiply(exponent, _rising("log", 0)(base)))
+    general = _rising("exp")(_multiply(exponent, _rising("log")(base)))
     # A negative base is defined wherever a varying exponent happens to be whole.
     general = np.where((exponent[0] != exponent[1]) & (base[0] < 0), _unknown(None, base), general)
-    low, high = np.where(whole, exact, general)
+    low, high = np.where(_is_whole(exponent), exact, general)
     return low, high
 
 
@@ -93,7 +123,9 @@ def _sine(a: Interval) -> Interval:
         return np.ceil((a[0] - angle) / (2 * np.pi)) <= np.floor((a[1] - angle) / (2 * np.pi))
 
     ends = np.sin(a)
-    return np.where(reaches(-np.pi / 2), -1.0, ends.min(axis=0)), np.where(reaches(np.pi / 2), 1.0, ends.max(axis=0))
+    return np.where(reaches(-np.pi / 2), -1.0, ends.min(axis=0)), np.where(
+        reaches(np.pi / 2), 1.0, ends.max(axis=0)
+    )
 
 
 def _cosine(a: Interval) -> Interval:
@@ -106,11 +138,9 @@ def _truth(a: Interval, _: Interval) -> Interval:
 
 _RULES: Arithmetic = {
     **{name: _rising(name) for name in ("exp", "sinh", "tanh", "atan", "asinh", "ceil", "floor")},
-    **{name: _rising(name, 0) for name in ("log", "log10", "sqrt")},
-    **{name: _rising(name, -1, 1) for name in ("asin", "atanh")},
+    **{name: _rising(name) for name in ("log", "log10", "sqrt", "asin", "atanh", "acosh")},
     **dict.fromkeys(("le", "lt", "eq"), _truth),
-    "acosh": _rising("acosh", 1),
-    "acos": lambda a: _rising("acos", -1, 1)(a)[::-1],
+    "acos": lambda a: _rising("acos")(a)[::-1],
     "cosh": lambda a: _rising("cosh")(_absolute(a)),
     "square": lambda a: _rising("square")(_absolute(a)),
     "abs": _absolute,

@@ -74,7 +74,7 @@ class Objective:
 
     def gradient(self, x: Array) -> Array:
         gradient = self.cost if self.hessian is None else self.cost + self.hessian @ x
-        return gradient if self.curved is None else gradient + self.curved.gradient(x, np.ones(1))
+        return gradient if self.curved is None else gradient + self.curved.row_gradient(x, 0)
 
     def hessian_at(self, x: Array) -> Sparse:
         hessian = zeros(len(x), len(x)) if self.hessian is None else self.hessian

@@ -21,11 +21,16 @@ def presolve(problem: Problem) -> Problem:
 def hopeless(problem: Problem) -> Array:
     """The scenarios with a row that fails everywhere within the variables' bounds."""
     scenarios, bodies = problem.scenarios, problem.scenarios.bodies
-    if bodies.entries <= _RANGE_BUDGET:
-        least = function_range(bodies, (problem.variables.lower, problem.variables.upper))[0]
-    else:
-        least = np.where(bodies.largest_coefficients == 0, 0.0, -np.inf)
+    if bodies.entries > _RANGE_BUDGET:
+        return constant_failures(scenarios)
+    least = function_range(bodies, (problem.variables.lower, problem.variables.upper))[0]
     return scenarios.failing(least[scenarios.body] - scenarios.limit)
+
+
+def constant_failures(scenarios: Scenarios) -> Array:
+    """The scenarios with a row that has no variables, and is false."""
+    constant = scenarios.bodies.largest_coefficients[scenarios.body] == 0
+    return scenarios.failing(np.where(constant, -scenarios.limit, -np.inf))
 
 
 def give_up_hopeless(problem: Problem) -> Problem:
@@ -47,11 +52,11 @@ def apply_quantile_bounds(problem: Problem) -> Problem:
     scenarios = problem.scenarios
     if not (scenarios.sharing > 1).any():
         return problem
-    quantile = _quantile_limits(scenarios)
+    quantile = quantile_limits(scenarios)
     bounded = np.flatnonzero(quantile < np.inf)
     bounds = Constraints.at_most(scenarios.bodies.take(bounded), quantile[bounded])
     remaining = scenarios.keep(scenarios.limit < quantile[scenarios.body])
-    return Problem(problem.program.with_constraints(bounds), remaining)
+    return replace(problem, program=problem.program.with_constraints(bounds), scenarios=remaining)
 
 
 def sorted_by_body(scenarios: Scenarios, rows: Array) -> list[Array]:
@@ -63,7 +68,8 @@ def sorted_by_body(scenarios: Scenarios, rows: Array) -> list[Array]:
     return [group[np.argsort(scenarios.limit[group], kind="stable")] for group in groups]
 
 
-def _quantile_limits(scenarios: Scenarios) -> Array:
+def quantile_limits(scenarios: Scenarios) -> Array:
+    """The most that each shared body can reach at a feasible point."""
     quantile = np.full(len(scenarios.bodies), np.inf)
     for rows in sorted_by_body(scenarios, np.flatnonzero(scenarios.sharing[scenarios.body] > 1)):
         owners = scenarios.scenario[rows]

@@ -7,14 +7,17 @@ import numpy as np
 
 from pyomo_chance.problem.arrays import Array
 from pyomo_chance.problem.program import Constraints, Program, Variables
-from pyomo_chance.problem.scenarios import Scenarios, budget_of
+from pyomo_chance.problem.scenarios import Chance, Scenarios
 from pyomo_chance.problem.shape import SMOOTH, External
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """`public` marks variables that may be used by something which the problem does not show."""
+
     program: Program
     scenarios: Scenarios
+    public: Array | None = None
 
     @property
     def variables(self) -> Variables:
@@ -68,13 +71,15 @@ class Problem:
 
     def _used_outside_scenarios(self) -> Array:
         objective = self.program.objective
-        used = objective.cost != 0
+        used = (objective.cost != 0) | (False if self.public is None else self.public)
         used[self.program.constraints.functions.support.indices] = True
         if objective.hessian is not None:
             used[objective.hessian.indices] = True
         if objective.curved is not None:
             used[objective.curved.support.indices] = True
-        used[[c.risk_variable for c in self.scenarios.chances if c.risk_variable is not None]] = True
+        used[[c.risk_variable for c in self.scenarios.chances if c.risk_variable is not None]] = (
+            True
+        )
         return used
 
     def enforced(self, rows: Array) -> Constraints:
@@ -87,8 +92,8 @@ class Problem:
     def at_risk(self, number: int, risk: float) -> "Problem":
         """With another risk for the chance constraint at position `number`."""
         chances = list(self.scenarios.chances)
-        budget = budget_of(self.scenarios.weights[chances[number].span], risk)
-        chances[number] = replace(chances[number], budget=budget)
+        old = chances[number]
+        chances[number] = Chance.of(old.first, self.scenarios.weights[old.span], risk)
         return replace(self, scenarios=replace(self.scenarios, chances=tuple(chances)))
 
     def starting_point(self) -> Array:
@@ -99,7 +104,10 @@ class Problem:
         margin = np.minimum(1.0, (upper - lower) / 2)
         generator = np.random.default_rng(0)
         # Zero is a stationary point of many functions, and the edge of many domains.
-        guesses = [np.ones(len(lower)), *(10.0**k * generator.random(len(lower)) for k in range(-2, 3))]
+        guesses = [
+            np.ones(len(lower)),
+            *(10.0**k * generator.random(len(lower)) for k in range(-2, 3)),
+        ]
         guesses += [-guess for guess in guesses]
         inside = [np.clip(guess, lower + margin * 0.1, upper - margin * 0.1) for guess in guesses]
         kept = [np.where(given, np.clip(variables.start, lower, upper), guess) for guess in inside]
@@ -107,5 +115,9 @@ class Problem:
 
     def _is_defined_at(self, x: Array) -> bool:
         curved = self.program.objective.curved
-        parts = [self.program.constraints.functions, self.scenarios.bodies, *([curved] if curved else [])]
+        parts = [
+            self.program.constraints.functions,
+            self.scenarios.bodies,
+            *([curved] if curved else []),
+        ]
         return all(np.isfinite(part.terms.values(x)).all() for part in parts)

@@ -128,7 +128,9 @@ class Program:
     def is_convex_quadratic(self) -> bool:
         """Linear constraints, and an objective that is linear or convex quadratic."""
         objective = self.objective
-        return objective.convex and not objective.curved and not self.constraints.functions.nonlinear
+        return (
+            objective.convex and not objective.curved and not self.constraints.functions.nonlinear
+        )
 
     @property
     def operations(self) -> set[str | External]:

@@ -33,7 +33,9 @@ def row_scales(functions: Functions, body: Array, limit: Array) -> Array:
     return scales
 
 
-def violated_rows(functions: Functions, body: Array, excess: Array, tolerance: Array, x: Array) -> Array:
+def violated_rows(
+    functions: Functions, body: Array, excess: Array, tolerance: Array, x: Array
+) -> Array:
     violated = ~(excess <= tolerance)
     if violated.any():
         size = max(abs(x).sum(), abs(functions.terms.values(x)).sum())

@@ -54,7 +54,9 @@ def _scaled_constraints(constraints: Constraints, units: Array) -> Constraints:
     scales = row_scales(constraints.functions, rows, np.where(np.isfinite(sides), sides, 0.0))
     functions = constraints.functions.in_units(units)
     unit = _row_units(functions, scales)
-    return Constraints(functions.scaled(1 / unit), constraints.lower / unit, constraints.upper / unit)
+    return Constraints(
+        functions.scaled(1 / unit), constraints.lower / unit, constraints.upper / unit
+    )
 
 
 def _scaled_scenarios(scenarios: Scenarios, units: Array) -> tuple[Scenarios, Array]:
@@ -95,7 +97,11 @@ def _variable_units(problem: Problem) -> Array:
     The sizes are those that best even out each row's coefficients and limit, in the sense of
     Curtis and Reid, "On the automatic scaling of matrices for Gaussian elimination".
     """
-    variables, scenarios, ordinary = problem.variables, problem.scenarios, problem.program.constraints
+    variables, scenarios, ordinary = (
+        problem.variables,
+        problem.scenarios,
+        problem.program.constraints,
+    )
     sample = np.random.default_rng(0).permutation(len(scenarios.body))[:_SAMPLED_ROWS]
     identity = sp.eye_array(len(variables), format="csr")
     matrix = sp.vstack([ordinary.functions.linear, scenarios.functions(sample).linear, identity])
@@ -109,7 +115,11 @@ def _variable_units(problem: Problem) -> Array:
     entries = sp.hstack([matrix, sp.csr_array(limits[:, None])], format="coo")
     entries.eliminate_zeros()
     several = np.bincount(entries.row, minlength=len(limits))[entries.row] > 1
-    row, column, size = entries.row[several], entries.col[several], np.log2(abs(entries.data[several]))
+    row, column, size = (
+        entries.row[several],
+        entries.col[several],
+        np.log2(abs(entries.data[several])),
+    )
     free = np.append(~variables.integer, False)
     free[[c.risk_variable for c in scenarios.chances if c.risk_variable is not None]] = False
     exponent = np.zeros(len(free))

@@ -17,13 +17,23 @@ _ROUNDING = 1 + 1e-12
 class Chance:
     """One chance constraint: its scenarios, and the weight of them that may fail.
 
-    Where the risk is a variable, `budget` is the most that its bounds allow.
+    `allowance` is the risk in units of weight, and `budget` the part of it that whole scenarios
+    can use. Where the risk is a variable, both are the most that its bounds allow.
     """
 
     first: int
     last: int
+    allowance: float
     budget: float
     risk_variable: int | None = None
+
+    @staticmethod
+    def of(first: int, weights: Array, risk: float, risk_variable: int | None = None) -> "Chance":
+        allowance = risk * len(weights)
+        budget = allowance * _ROUNDING
+        if (weights == 1).all():
+            budget = float(math.floor(budget))
+        return Chance(first, first + len(weights), allowance, budget, risk_variable)
 
     @property
     def span(self) -> slice:
@@ -38,11 +48,6 @@ def weights_of(probabilities: Array) -> Array:
     if (probabilities == probabilities[0]).all():
         return np.ones(len(probabilities))
     return probabilities * (len(probabilities) / math.fsum(probabilities))
-
-
-def budget_of(weights: Array, risk: float) -> float:
-    budget = risk * len(weights) * _ROUNDING
-    return float(math.floor(budget)) if (weights == 1).all() else budget
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,7 +186,9 @@ class Scenarios:
     def give_up(self, dropped: Array) -> "Scenarios":
         """With the scenarios of the mask counted as failed: their rows go, and their weight is paid."""
         chances = tuple(
-            replace(chance, budget=chance.budget - spent)
+            replace(
+                chance, allowance=max(chance.allowance - spent, 0), budget=chance.budget - spent
+            )
             for chance, spent in zip(self.chances, self.spent(dropped))
         )
         weights = np.where(dropped, 0.0, self.weights)

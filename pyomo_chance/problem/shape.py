@@ -20,6 +20,10 @@ class External:
 
     name: str
     evaluate: Callable[[list[float], int], tuple[float, Any]]
+    has_gradient: bool
+
+    def __str__(self) -> str:
+        return self.name
 
     def __call__(self, *arguments: Array) -> Array:
         points = np.column_stack(np.broadcast_arrays(*arguments)).tolist()

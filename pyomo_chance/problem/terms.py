@@ -63,6 +63,10 @@ class Terms:
         sizes = self.per_term([group.shape.arguments for group in self.groups])
         return np.concatenate([[0], np.cumsum(sizes, dtype=int)])
 
+    @cached_property
+    def transposed(self) -> Sparse:
+        return self.matrix.T
+
     def per_term(self, per_group: Sequence[Any]) -> Array:
         return np.repeat(per_group, [len(group.constants) for group in self.groups] or 0)
 
@@ -125,7 +129,7 @@ class Terms:
     def hessian(self, x: Array, weights: Array) -> Sparse:
         """The Hessian of the weighted sum of the terms."""
         by_pair = self.by_pair(self.weighted_curvatures(x, weights))
-        return (self.matrix.T @ (by_pair @ self.matrix)).tocsr()
+        return (self.transposed @ (by_pair @ self.matrix)).tocsr()
 
     def by_argument(self, entries: Array) -> Sparse:
         """A matrix of terms by arguments, from an entry for each argument."""

@@ -1,0 +1,1 @@
+"""From a solution to a decision that can be trusted: validation, the frontier and plots."""

@@ -1,0 +1,130 @@
+"""The objective as a function of the risk."""
+
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from pyomo_chance.analysis import statistics
+from pyomo_chance.analysis.sweep import Solved, Sweep
+from pyomo_chance.analysis.validation import Holdout
+
+
+@dataclass(frozen=True)
+class FrontierRow:
+    """One risk. A figure that is not known is None.
+
+    Attributes:
+        risk: The in-sample risk.
+        objective: The objective of the best verified point at that risk.
+        reliability: That point's reliability in sample.
+        holdout_reliability: Its reliability on the held-out data.
+        holdout_low: The lower end of the exact interval for that.
+        holdout_high: The upper end.
+        status: The termination condition, or "error" if the task failed.
+        message: The solver's message, or the error.
+        values: The point, by the variables' names.
+    """
+
+    risk: float
+    objective: float | None
+    reliability: float | None
+    holdout_reliability: float | None
+    holdout_low: float | None
+    holdout_high: float | None
+    status: str
+    message: str
+    values: dict[str, float] = field(repr=False)
+
+
+_COLUMNS = [column.name for column in fields(FrontierRow)][:-1]
+
+
+@dataclass(frozen=True)
+class Frontier:
+    """A table with a row for each risk, ascending. `table["objective"]` gives a column."""
+
+    rows: tuple[FrontierRow, ...]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __iter__(self) -> Iterator[FrontierRow]:
+        return iter(self.rows)
+
+    def __getitem__(self, key: int | slice | str) -> Any:
+        if not isinstance(key, str):
+            return self.rows[key]
+        if key not in _COLUMNS:
+            raise KeyError(f"{key!r} is not one of the columns {_COLUMNS}")
+        return [getattr(row, key) for row in self.rows]
+
+    def to_pandas(self) -> Any:
+        import pandas
+
+        return pandas.DataFrame({name: self[name] for name in _COLUMNS})
+
+    def __str__(self) -> str:
+        shown = [name for name in _COLUMNS[:-1] if any(value is not None for value in self[name])]
+        columns = [
+            [
+                name,
+                *(
+                    "-" if v is None else v if isinstance(v, str) else f"{v:.6g}"
+                    for v in self[name]
+                ),
+            ]
+            for name in shown
+        ]
+        widths = [max(map(len, column)) for column in columns]
+        return "\n".join("  ".join(map(str.rjust, line, widths)) for line in zip(*columns))
+
+
+def frontier(
+    model: Any,
+    cc: Any,
+    risks: Iterable[float],
+    *,
+    holdout: Any = None,
+    confidence: float = 0.95,
+    solver: str = "ccp_penaltydc",
+    options: dict[str, Any] | None = None,
+    executor: Executor | None = None,
+) -> Frontier:
+    """Solve at each risk. The objective never gets worse as the risk grows, and the model is not changed.
+
+    Args:
+        model: The model.
+        cc: The chance constraint whose risk is varied.
+        risks: The risks, in any order.
+        holdout: New samples or labels, as for `validate`, to judge each solution on.
+        confidence: The confidence of each row's interval on the held-out data.
+        solver: The name of a ccp solver.
+        options: Its options. A `timelimit` among them applies to each risk.
+        executor: Runs the solves side by side. Without one, each starts from the one before.
+    """
+    statistics.require_fraction("confidence", confidence)
+    sweep = Sweep(model, cc, solver, options)
+    checked = sweep.checked_risks(risks)
+    judge = None if holdout is None else Holdout(cc, holdout)
+    return tabulate(sweep, sweep.solve(checked, executor), judge, confidence)
+
+
+def tabulate(
+    sweep: Sweep, solutions: list[Solved], holdout: Holdout | None, confidence: float
+) -> Frontier:
+    names, rows = [variable.name for variable in sweep.reading.variables], []
+    for solved in solutions:
+        figures: list[Any] = [None] * 5
+        values = {}
+        if (best := solved.best) is not None:
+            figures[:2] = (
+                sweep.reading.sense * best.objective,
+                float(best.reliability[sweep.number]),
+            )
+            values = dict(zip(names, best.x.tolist()))
+            if holdout is not None:
+                validation = holdout.judge(sweep.values(best), confidence)
+                figures[2:] = validation.reliability, *validation.interval
+        rows.append(FrontierRow(*(solved.risk, *figures, solved.status, solved.message, values)))
+    return Frontier(tuple(rows))

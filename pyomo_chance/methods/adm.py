@@ -1,0 +1,144 @@
+"""The alternating direction method.
+
+Algorithm 1 of Bai, Sun, Sun and Zheng, "An Alternating Direction Method for Chance-Constrained
+Optimization Problems with Discrete Distributions". Signs are turned so that a row holds where its
+excess is at most zero: `targets` is the paper's -y, `penalty` its rho and `step` its kappa.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_chance.engines.engine import Engine
+from pyomo_chance.engines.solution import Search, Solution
+from pyomo_chance.methods.exchange import finish
+from pyomo_chance.methods.options import ABOVE_ONE, COUNT, POSITIVE, LocalOptions, option
+from pyomo_chance.methods.outcome import Ending
+from pyomo_chance.methods.run import Run
+from pyomo_chance.methods.selection import prepare, raise_if_infeasible, robust_start, spread
+from pyomo_chance.methods.subproblem import Subproblem
+from pyomo_chance.problem.arrays import Array, scaled_rows, unit_rows, zeros
+from pyomo_chance.problem.functions import Functions
+from pyomo_chance.problem.objective import Objective
+from pyomo_chance.problem.problem import Problem
+from pyomo_chance.problem.program import Constraints, Program, Variables
+from pyomo_chance.problem.scenarios import Scenarios
+
+# The penalty stays put for this many iterations, during which the convex step keeps its matrices.
+_STAGE = 5
+
+
+@dataclass(frozen=True)
+class AdmOptions(LocalOptions):
+    max_iterations: int = option(3000, COUNT, "Most iterations of the method itself.")
+    step: float = option(0.1, POSITIVE, "Step size of the multiplier update.")
+    growth: float | None = option(
+        None,
+        ABOVE_ONE,
+        "Growth of the penalty per iteration: 1.02, or up to 1.1 where a step is costly.",
+    )
+    tolerance: float = option(
+        1e-3, POSITIVE, "Stop when rows and targets agree to this share of a typical slack."
+    )
+
+
+def solve(run: Run, options: AdmOptions) -> Ending | None:
+    subproblem = Subproblem(run, prepare(run))
+    with run.phase("alternation"):
+        x, ending = _alternate(subproblem, options)
+    finish(subproblem, subproblem.at(x, subproblem.scenarios.has_rows), options.polish)
+    return ending
+
+
+def _alternate(subproblem: Subproblem, options: AdmOptions) -> tuple[Array, Ending | None]:
+    run, problem, scenarios = subproblem.run, subproblem.problem, subproblem.scenarios
+    start, prices = robust_start(subproblem)
+    if not len(scenarios.body):
+        return start.x, None
+    unit, convex_step, engine = spread(start), _ConvexStep(run, problem), run.engine()
+    # At this penalty, all rows together pull on x about as hard as their multipliers do.
+    penalty = prices.sum() / (unit * len(scenarios.body))
+    growth = options.growth or convex_step.suggested_growth
+    x, excess, multipliers = start.x, start.excess, np.zeros(len(scenarios.body))
+    for iteration in range(1, options.max_iterations + 1):
+        wanted = np.minimum(excess + multipliers / penalty, 1e12)
+        losses = np.bincount(scenarios.scenario, np.maximum(wanted, 0) ** 2, len(scenarios))
+        dropped = most_valuable(scenarios, losses, engine)
+        targets = np.where(dropped[scenarios.scenario], wanted, np.minimum(wanted, 0))
+        solution = convex_step.solve(targets - multipliers / penalty, penalty, x)
+        raise_if_infeasible(solution.status)
+        if solution.x is None:
+            break
+        moved = scenarios.excess(x := solution.x[: len(x)]) - excess
+        excess = excess + moved
+        multipliers += options.step * penalty * (excess - targets)
+        residual = abs(excess - targets).max() / unit
+        if iteration % _STAGE == 0:
+            run.record(x, penalty=penalty, residual=residual)
+            penalty *= growth**_STAGE
+        if max(residual, abs(moved).max() / unit) <= options.tolerance:
+            break
+    else:
+        return x, Ending.ITERATION_LIMIT
+    return x, None
+
+
+def most_valuable(scenarios: Scenarios, values: Array, engine: Engine) -> Array:
+    """The affordable scenarios of the largest total value: a ranking, or a knapsack problem."""
+    useful = (values > 0) & scenarios.droppable
+    ranking = scenarios.fill(
+        np.where(useful, values / np.maximum(scenarios.weights, 1e-300), -np.inf)
+    )
+    items = np.flatnonzero(useful)
+    if (ranking == useful).all() or np.ptp(scenarios.weights[items]) == 0:
+        return ranking
+    sizes = unit_rows(scenarios.chance[items], len(scenarios.chances), scenarios.weights[items]).T
+    variables = Variables.of(len(items), 0, 1, 1.0 * ranking[items], integer=True)
+    budgets = Constraints.at_most(Functions(sp.csr_array(sizes)), scenarios.budgets)
+    knapsack = Program(variables, Objective(-values[items] / values[items].max()), budgets)
+    chosen = np.zeros(len(scenarios), dtype=bool)
+    if (
+        packed := engine.solve(knapsack, Search(tolerance=1e-9, nodes=1000, light=True)).x
+    ) is not None:
+        chosen[items] = packed > 0.5
+    return chosen if packed is not None and scenarios.affordable(chosen) else ranking
+
+
+class _ConvexStep:
+    """min f(x) + penalty / 2 * |excess(x) - targets|^2, whose size does not grow with the rows.
+
+    The rows are linear in x and in their nonlinear terms, so each term gets a variable.
+    """
+
+    def __init__(self, run: Run, problem: Problem) -> None:
+        self._scenarios, self._engine = problem.scenarios, run.engine()
+        bodies, program = problem.scenarios.bodies, problem.program
+        if count := len(bodies.terms):
+            program = program.with_variables(Variables.of(count, -np.inf))
+            width, each = len(program.variables), np.arange(count)
+            links = Functions.of(
+                unit_rows(width - count + each, width, -1.0),
+                unit_rows(each, count),
+                bodies.terms.widened(width),
+            )
+            program = program.with_constraints(Constraints.equal(links, 0.0))
+        self._program, self._penalty, self._objective = program, 0.0, program.objective
+        self._gram = sp.csr_array(
+            bodies.lifted.T @ scaled_rows(bodies.lifted, 1.0 * problem.scenarios.sharing)
+        )
+        costly = self._gram.nnz > 50_000 or not program.is_convex_quadratic
+        self.suggested_growth = 1.1 if costly else 1.02
+
+    def solve(self, targets: Array, penalty: float, x: Array) -> Solution:
+        scenarios, program = self._scenarios, self._program
+        if penalty != self._penalty:
+            own = program.objective.hessian
+            hessian = penalty * self._gram + (zeros(*self._gram.shape) if own is None else own)
+            self._penalty, self._objective = penalty, replace(program.objective, hessian=hessian)
+        pull = np.bincount(scenarios.body, targets + scenarios.limit, len(scenarios.bodies))
+        cost = program.objective.cost - penalty * (pull @ scenarios.bodies.lifted)
+        program = replace(program, objective=replace(self._objective, cost=cost))
+        if not program.is_convex_quadratic:
+            program = program.started_at(np.concatenate([x, scenarios.bodies.terms.values(x)]))
+        return self._engine.solve(program)

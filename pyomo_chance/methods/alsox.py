@@ -1,0 +1,95 @@
+"""ALSO-X+ of Jiang and Xie, as Li, Jiang and Jiang describe it.
+
+It bisects on the objective value. At each value it alternates between minimising the violation of
+the enforced scenarios, and dropping the most violated ones.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyomo_chance.methods.exchange import finish
+from pyomo_chance.methods.options import POSITIVE, LocalOptions, option
+from pyomo_chance.methods.outcome import Ending
+from pyomo_chance.methods.point import Point
+from pyomo_chance.methods.run import Run
+from pyomo_chance.methods.selection import prepare, raise_if_infeasible, robust_start
+from pyomo_chance.methods.subproblem import Subproblem
+from pyomo_chance.problem.arrays import Array
+from pyomo_chance.problem.problem import Problem
+from pyomo_chance.problem.program import Constraints
+
+_ALTERNATIONS = 20
+_DOUBLINGS = 30
+
+
+@dataclass(frozen=True)
+class AlsoXOptions(LocalOptions):
+    tolerance: float = option(
+        1e-3, POSITIVE, "Stop when the bisection has shrunk its interval by this factor."
+    )
+
+
+def solve(run: Run, options: AlsoXOptions) -> Ending | None:
+    subproblem = Subproblem(run, prepare(run))
+    with run.phase("bisection"):
+        point, ending = _bisect(subproblem, options)
+    finish(subproblem, point, options.polish)
+    return ending
+
+
+def _bisect(subproblem: Subproblem, options: AlsoXOptions) -> tuple[Point, Ending | None]:
+    run, problem, scenarios = subproblem.run, subproblem.problem, subproblem.scenarios
+    best = robust_start(subproblem)[0]
+    relaxed = subproblem.enforce(np.ones(len(scenarios), dtype=bool), best)
+    raise_if_infeasible(relaxed)
+    if not best.exact:
+        best = subproblem.at(_alternate(run, problem, np.inf, best.x)[0])
+        if not scenarios.affordable(best.failing):
+            return best, None
+    high = best.objective
+    low = relaxed.objective if isinstance(relaxed, Point) else -np.inf
+    # Without a lower bound, steps that double look for one.
+    step, width, doublings = max(abs(high), 1.0) / 4, high - low, 0
+    for _ in range(options.max_iterations):
+        if (
+            low > -np.inf and high - low <= options.tolerance * width + 1e-9
+        ) or doublings > _DOUBLINGS:
+            return best, None
+        value = (low + high) / 2 if low > -np.inf else high - step
+        x, feasible = _alternate(run, problem, value, best.x)
+        run.record(x, target=value * run.scaled.objective)
+        if feasible:
+            best = subproblem.at(x)
+            high, step, doublings = (
+                min(value, best.objective),
+                2 * step,
+                doublings + (low == -np.inf),
+            )
+        else:
+            low, width = value, width if low > -np.inf else high - value
+    return best, Ending.ITERATION_LIMIT
+
+
+def _alternate(run: Run, problem: Problem, value: float, x: Array) -> tuple[Array, bool]:
+    """Look for a feasible point whose objective is at most `value`."""
+    objective, scenarios = problem.program.objective, problem.scenarios
+    program = problem.program.without_objective()
+    if value < np.inf:
+        program = program.with_constraints(
+            Constraints.at_most(objective.as_function(), value - objective.constant)
+        )
+    subproblem = Subproblem(run, replace(problem, program=program))
+    point, weights, least = subproblem.at(x), scenarios.weights, np.inf
+    for _ in range(_ALTERNATIONS):
+        outcome = subproblem.solve(weights, point)
+        if not isinstance(outcome, Point):
+            break
+        point = outcome
+        if scenarios.affordable(point.failing):
+            return point.x, True
+        weights = scenarios.weights * ~scenarios.fill(point.worst)
+        if (violation := point.penalised(weights)) >= 0.99 * least:
+            break
+        least = violation
+    return point.x, False

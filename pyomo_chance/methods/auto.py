@@ -1,0 +1,8 @@
+
+
+def solve(run, options):
+    pass
+
+
+def can_prove(p):
+    return True

@@ -1,0 +1,42 @@
+"""The best selection among a few scenarios, with the others' fate fixed."""
+
+import numpy as np
+
+from pyomo_chance.engines.solution import Search
+from pyomo_chance.methods.bigm.caps import BUDGET, cap_rows
+from pyomo_chance.methods.bigm.formulation import formulate
+from pyomo_chance.methods.run import Run
+from pyomo_chance.problem.arrays import Array, largest_per_group, smallest
+from pyomo_chance.problem.errors import NoBigM
+from pyomo_chance.problem.problem import Problem
+
+_ENFORCED_ROWS = 300
+
+
+def best_selection(
+    run: Run, problem: Problem, x: Array, dropped: Array, free: Array, nodes: int
+) -> Array | None:
+    """Only the scenarios of the mask `free` may change from `dropped`, which suits `x`.
+
+    Of the enforced rows only those nearest to binding are seen, so the result is a proposal.
+    """
+    scenarios = problem.scenarios
+    excess = scenarios.excess(x)
+    enforced = np.flatnonzero((~free & ~dropped)[scenarios.scenario])
+    enforced = enforced[largest_per_group(scenarios.body[enforced], excess[enforced])]
+    enforced = enforced[smallest(-excess[enforced], _ENFORCED_ROWS)]
+    program = problem.program.with_constraints(problem.enforced(enforced))
+    few = scenarios.keep(free[scenarios.scenario]).give_up(dropped & ~free)
+    try:
+        capped = cap_rows(
+            Problem(program, few), run.engine(), run.clock.check, x, budget=BUDGET / 10
+        )
+    except NoBigM:
+        return None
+    formulation = formulate(capped)
+    started = formulation.program.started_at(formulation.start(x, dropped))
+    solution = run.engine().solve(started, Search(gap=1e-5, nodes=nodes, light=True), prove=True)
+    if solution.x is None:
+        return None
+    chosen = (dropped & ~free) | formulation.dropped(solution.x)
+    return chosen if scenarios.affordable(chosen) else None

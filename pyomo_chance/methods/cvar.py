@@ -1,0 +1,50 @@
+"""The CVaR approximation: the mean of the worst `risk` of the scenarios must hold.
+
+Rockafellar and Uryasev, "Optimization of conditional value-at-risk".
+"""
+
+import numpy as np
+
+from pyomo_chance.engines.solution import Solution, Status
+from pyomo_chance.methods.options import Options
+from pyomo_chance.methods.outcome import Ending
+from pyomo_chance.methods.run import Run
+from pyomo_chance.methods.selection import prepare
+from pyomo_chance.methods.subproblem import Subproblem
+from pyomo_chance.methods.tail import Tail, without_slack_chances
+from pyomo_chance.problem.functions import Functions
+from pyomo_chance.problem.problem import Problem
+from pyomo_chance.problem.program import Constraints
+
+
+def approximate(run: Run, problem: Problem) -> Solution:
+    problem = without_slack_chances(problem)
+    scenarios, x = problem.scenarios, problem.starting_point()
+    # CVaR depends on the units of a scenario's rows, so they get back those that the user wrote.
+    units, chance = run.scaled.rows[scenarios.origin], scenarios.chance[scenarios.scenario]
+    largest = np.zeros(len(scenarios.chances))
+    np.maximum.at(largest, chance, units)
+    tail = Tail(run, problem, 0.0, units / largest[chance])
+    means = tail.sums(np.array([chance.allowance for chance in scenarios.chances]))
+    program = tail.program.with_constraints(Constraints.at_most(Functions(means), 0.0))
+    solution = tail.rows.solve(program.started_at(tail.start(x)), x)
+    if solution.x is None:
+        return solution
+    x = Subproblem(run, problem).at(solution.x[: len(x)], scenarios.has_rows).x
+    return Solution(solution.status, x)
+
+
+def solve(run: Run, options: Options) -> Ending | None:
+    run.forget_start()
+    with run.phase("cvar"):
+        solution = approximate(run, prepare(run, quantile_bounds=False))
+        if solution.x is not None:
+            run.record(solution.x)
+    if solution.status is Status.UNBOUNDED:
+        return Ending.UNBOUNDED
+    if solution.status is Status.INFEASIBLE:
+        run.notes.append(
+            "The CVaR approximation is infeasible. It is conservative, so the problem itself may "
+            "have a solution: try ccp_penaltydc."
+        )
+    return Ending.FEASIBLE

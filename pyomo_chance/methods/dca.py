@@ -1,0 +1,50 @@
+"""The DC algorithm: problem (11) of Li, Jiang and Jiang, started from the CVaR solution."""
+
+from pyomo_chance.methods import cvar
+from pyomo_chance.methods.exchange import finish
+from pyomo_chance.methods.options import LocalOptions
+from pyomo_chance.methods.outcome import Ending
+from pyomo_chance.methods.run import Run
+from pyomo_chance.methods.selection import better_than, prepare
+from pyomo_chance.methods.subproblem import Subproblem
+from pyomo_chance.methods.tail import Tail, Tangent, without_slack_chances
+from pyomo_chance.problem.arrays import widened
+from pyomo_chance.problem.functions import Functions
+from pyomo_chance.problem.program import Constraints
+
+
+def solve(run: Run, options: LocalOptions) -> Ending | None:
+    problem = without_slack_chances(prepare(run, quantile_bounds=False))
+    with run.phase("cvar"):
+        start = cvar.approximate(run, problem)
+        if start.x is not None:
+            run.record(start.x)
+    if (x := run.x) is None:
+        run.notes.append(
+            f"DCA needs a feasible start, and the CVaR approximation gave none ({start.status.name.lower()}). "
+            "It is conservative, so the problem itself may have a solution: try ccp_penaltydc."
+        )
+        return None
+    subproblem, tail, ending = Subproblem(run, problem), Tail(run, problem, 0.0), None
+    point = subproblem.at(x)
+    with run.phase("dca"):
+        for _ in range(options.max_iterations):
+            tangent = Tangent.at(problem, point)
+            difference = tail.sums(tangent.weight + tangent.critical) - widened(
+                tangent.slope, tail.width
+            )
+            program = tail.program.with_constraints(
+                Constraints.at_most(Functions(difference), tangent.intercept)
+            )
+            solution = tail.rows.solve(program.started_at(tail.start(point.x)), point.x)
+            if solution.x is None:
+                break
+            before, point = point, subproblem.at(solution.x[: len(x)], problem.scenarios.has_rows)
+            run.record(point.x)
+            if point.objective >= better_than(before.objective) - 1e-6 * abs(before.objective):
+                break
+        else:
+            ending = Ending.ITERATION_LIMIT
+    subproblem = Subproblem(run, prepare(run))
+    finish(subproblem, subproblem.at(point.x), options.polish)
+    return ending

@@ -1,0 +1,130 @@
+"""What all solvers do around their method."""
+
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any, ClassVar
+
+from pyomo.common.collections import Bunch
+
+from pyomo_chance.engines.clock import Clock, Stopped
+from pyomo_chance.methods.options import Options
+from pyomo_chance.methods.outcome import Ending, Outcome
+from pyomo_chance.methods.run import Method, execute
+from pyomo_chance.modeling.reader import Reading, read
+from pyomo_chance.problem.errors import NoBigM
+from pyomo_chance.solvers import log, results, settings
+from pyomo_chance.solvers.refusals import Refusal
+
+
+@dataclass(frozen=True)
+class Recipe:
+    method: Method
+    options: type[Options]
+    refusals: tuple[Refusal, ...]
+
+
+class ChanceSolver:
+    """A solver in Pyomo's classic style. Nothing of one call is kept for the next."""
+
+    name: str
+    recipe: ClassVar[Recipe]
+
+    def __init__(self, options: Any = None, **keywords: Any) -> None:
+        # SolverFactory hides any error raised here, so the options are checked in solve().
+        self.options: Any = Bunch()
+        self._given = (options, keywords)
+        if options is None or hasattr(options, "items"):
+            self.set_options({**settings.as_dict(options), **keywords})
+            self._given = (None, {})
+
+    def solve(self, model: Any, *, options: Any = None, **keywords: Any) -> Any:
+        """Solve the model, and load a verified point into its variables if one was found.
+
+        Args:
+            model: A Pyomo model or block.
+            options: A dict of options, which may also be given as keywords.
+            tee: Print the iterations.
+            timelimit: Seconds, reading the model included.
+            load_solutions: If False, leave the point in the results for `solutions.load_from`.
+        """
+        given = self.gather(options, keywords)
+        tee, load = bool(given.pop("tee", False)), given.pop("load_solutions", True)
+        clock = Clock(settings.checked_timelimit(given.pop("timelimit", None)))
+        checked, reading = self.check_options(given), None
+        with clock.catching_interrupts():
+            try:
+                reading = read(model, clock.check)
+                reading_time = clock.elapsed
+                outcome = self._run(reading, checked, clock, tee)
+            except (Stopped, KeyboardInterrupt) as stop:
+                timed_out = isinstance(stop, Stopped) and not clock.interrupted
+                outcome, reading_time = (
+                    Outcome(Ending.TIME_LIMIT if timed_out else Ending.INTERRUPTED),
+                    clock.elapsed,
+                )
+            answer = results.solver_results(
+                self.name, model, outcome, reading, (reading_time, clock.elapsed)
+            )
+            if reading is not None and outcome.best is not None:
+                if load:
+                    results.load(reading, outcome.best.x)
+                else:
+                    results.attach(answer, reading, outcome)
+        if tee:
+            log.print_summary(answer)
+        return answer
+
+    def gather(self, options: Any, keywords: dict[str, Any]) -> dict[str, Any]:
+        """A keyword wins over `options=`, which wins over the solver's own options."""
+        sources = (*self._given, self.options, keywords.get("options_string"), options)
+        given = {
+            name: value for source in sources for name, value in settings.as_dict(source).items()
+        }
+        return given | {
+            k: v
+            for k, v in keywords.items()
+            if k != "options_string" and (v is not None or k not in given)
+        }
+
+    def check_options(self, given: dict[str, Any]) -> Options:
+        return settings.checked(self.name, self.recipe.options, given)
+
+    def refuse(self, reading: Reading, options: Options) -> None:
+        for refusal in self.recipe.refusals:
+            refusal(reading, self.name)
+
+    def _run(self, reading: Reading, options: Options, clock: Clock, tee: bool) -> Outcome:
+        self.refuse(reading, options)
+        listener = log.Table(self.name, reading) if tee else None
+        try:
+            return execute(self.recipe.method, reading.problem, options, clock, listener)
+        except NoBigM as missing:
+            raise ValueError(reading.explain(missing)) from None
+
+    def set_options(self, options: Any) -> None:
+        for name, value in settings.as_dict(options).items():
+            self.options[name] = value
+
+    def available(self, exception_flag: bool = False) -> bool:
+        return True
+
+    def license_is_valid(self) -> bool:
+        return True
+
+    def warm_start_capable(self) -> bool:
+        return True
+
+    def version(self) -> tuple[int, ...]:
+        return tuple(int(part) for part in version("pyomo_chance").split(".")[:3])
+
+    def config_block(self, init: bool = False) -> Any:
+        """For the command `pyomo solve`."""
+        from pyomo.scripting.solve_config import default_config_block
+
+        return default_config_block(self, init)[0]
+
+    def __enter__(self) -> "ChanceSolver":
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        pass

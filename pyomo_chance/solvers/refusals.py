@@ -1,0 +1,90 @@
+"""Refuse, before any work, a model that a method cannot take, and name a solver that can."""
+
+from collections.abc import Callable, Collection
+
+from pyomo_chance.engines.engine import SCIP_OPERATIONS
+from pyomo_chance.methods.sqpgs import MOST_VARIABLES
+from pyomo_chance.modeling.limits import refuse_large_samples
+from pyomo_chance.modeling.reader import Reading
+from pyomo_chance.problem.shape import SMOOTH, External
+
+# Takes the reading and the solver's name, and raises ValueError.
+Refusal = Callable[[Reading, str], None]
+
+_SPELLINGS = {"if": "Expr_if", "le": "Expr_if", "lt": "Expr_if", "eq": "Expr_if"}
+
+
+def _first_outside(reading: Reading, allowed: Collection[str]) -> str | None:
+    """Such as 'cost uses abs'."""
+    present = reading.problem.operations
+    for operation, component in reading.first_use.items():
+        if operation in present and operation not in allowed:
+            external = isinstance(operation, External)
+            name = (
+                f"the external function {operation}"
+                if external
+                else _SPELLINGS.get(str(operation), operation)
+            )
+            return f"{component.name} uses {name}"
+    return None
+
+
+def integers(reading: Reading, solver: str) -> None:
+    integer = reading.problem.variables.integer
+    if integer.any():
+        other = "ccp_penaltydc or ccp_bigm" if reading.problem.is_smooth else "ccp_bigm"
+        raise ValueError(
+            f"{reading.variables[integer.argmax()].name} is an integer variable, which {solver} does not take. Use {other}."
+        )
+
+
+def variable_risk(reading: Reading, solver: str) -> None:
+    for block, chance in zip(reading.chances, reading.problem.scenarios.chances):
+        if chance.risk_variable is not None:
+            raise ValueError(
+                f"{block.name}: its risk is a variable, which {solver} does not take. Use ccp_bigm, or fix the variable."
+            )
+
+
+def nonsmooth(reading: Reading, solver: str) -> None:
+    if use := _first_outside(reading, SMOOTH):
+        other = "ccp_bigm" if reading.problem.program.has_integers else "ccp_sqpgs"
+        raise ValueError(
+            f"{use}, and {solver} needs smooth functions with second derivatives. Use {other}."
+        )
+
+
+def not_for_scip(reading: Reading, solver: str, allowed: Collection[str] = SCIP_OPERATIONS) -> None:
+    if use := _first_outside(reading, allowed):
+        problem = reading.problem
+        advice = f"Use {'ccp_penaltydc' if problem.is_smooth else 'ccp_sqpgs'}."
+        if problem.program.has_integers or problem.has_variable_risk:
+            advice = "With integer variables or a variable risk, it needs ccp_bigm with a solver= that takes it."
+        raise ValueError(
+            f"{use}, which the mixed-integer engine of {solver} does not take. {advice}"
+        )
+
+
+def integers_not_for_scip(reading: Reading, solver: str) -> None:
+    if reading.problem.program.has_integers or reading.problem.has_variable_risk:
+        not_for_scip(reading, solver)
+
+
+def no_gradient(reading: Reading, solver: str) -> None:
+    for operation, component in reading.first_use.items():
+        if isinstance(operation, External) and not operation.has_gradient:
+            raise ValueError(
+                f"{component.name} uses the external function {operation}, which has no gradient. Declare it with gradient= or fgh=."
+            )
+
+
+def too_wide(reading: Reading, solver: str) -> None:
+    if (count := len(reading.variables)) > MOST_VARIABLES:
+        raise ValueError(
+            f"The model has {count:,} variables, and the gradient sampling of {solver} takes up to "
+            f"{MOST_VARIABLES:,}. Use ccp_penaltydc, with smooth functions."
+        )
+
+
+def too_many_samples(reading: Reading, solver: str) -> None:
+    refuse_large_samples(reading, solver)

@@ -1,0 +1,184 @@
+"""Turn an outcome into Pyomo's results, in the model's own sense and names."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from pyomo.core import SymbolMap
+from pyomo.core.staleflag import StaleFlagManager
+from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus
+from pyomo.opt import TerminationCondition as Condition
+
+from pyomo_chance.methods.outcome import Ending, Iteration, Outcome
+from pyomo_chance.modeling.internals import attach_symbol_map
+from pyomo_chance.modeling.reader import Reading
+from pyomo_chance.problem.arrays import Array
+
+_ENDINGS = {
+    Ending.OPTIMAL: (Condition.optimal, SolverStatus.ok, "The point is proven optimal."),
+    Ending.LOCAL: (
+        Condition.locallyOptimal,
+        SolverStatus.ok,
+        "The point is a verified local optimum.",
+    ),
+    Ending.FEASIBLE: (Condition.feasible, SolverStatus.ok, "The point is verified to be feasible."),
+    Ending.INFEASIBLE: (Condition.infeasible, SolverStatus.warning, "The problem is infeasible."),
+    Ending.UNBOUNDED: (Condition.unbounded, SolverStatus.warning, "The problem is unbounded."),
+    Ending.NOT_FOUND: (
+        Condition.noSolution,
+        SolverStatus.warning,
+        "The method ended without a proof of infeasibility.",
+    ),
+    Ending.TIME_LIMIT: (
+        Condition.maxTimeLimit,
+        SolverStatus.aborted,
+        "The time limit was reached.",
+    ),
+    Ending.ITERATION_LIMIT: (
+        Condition.maxIterations,
+        SolverStatus.aborted,
+        "The iteration limit was reached.",
+    ),
+    Ending.INTERRUPTED: (
+        Condition.userInterrupt,
+        SolverStatus.aborted,
+        "The solve was interrupted.",
+    ),
+}
+
+
+class _ByName(dict[str, float]):
+    """Takes a component as a key, as well as its name."""
+
+    def __missing__(self, key: Any) -> float:
+        if isinstance(key, str):
+            raise KeyError(key)
+        return self[key.name]
+
+
+@dataclass(frozen=True)
+class ChanceResults:
+    """`results.chance`. A figure that is not known is None.
+
+    Attributes:
+        objective: The objective at the verified point.
+        bound: A proven bound on the optimum.
+        gap: The distance between the two, relative to the objective.
+        reliability: Each chance constraint's reliability at the point, by name.
+        times: Seconds spent in each phase.
+        findings: What a method has to say beyond that, such as a stationarity test.
+        history: The iterates.
+        variables: The names of the values in each iterate's `x`.
+    """
+
+    objective: float | None
+    bound: float | None
+    gap: float | None
+    reliability: dict[str, float]
+    times: dict[str, float]
+    findings: dict[str, float | bool | None]
+    history: list[Iteration] = field(repr=False)
+    variables: list[str] = field(repr=False)
+
+
+def condition(ending: Ending) -> Any:
+    return _ENDINGS[ending][0]
+
+
+def in_sense(iteration: Iteration, sense: int) -> Iteration:
+    best = None if iteration.best is None else sense * iteration.best
+    return replace(iteration, objective=sense * iteration.objective, best=best)
+
+
+def message(outcome: Outcome) -> str:
+    parts = [_ENDINGS[outcome.ending][2], *outcome.notes]
+    if outcome.best is None and outcome.ending not in (Ending.INFEASIBLE, Ending.UNBOUNDED):
+        parts.append("No feasible point was found.")
+        if (nearest := outcome.nearest) is not None:
+            if nearest.shortfall:
+                parts.append(
+                    f"The nearest attempt had a reliability of {nearest.reliability.min():.6g}, and exceeded the risk by {nearest.shortfall:.3g}."
+                )
+            if nearest.violation:
+                parts.append(
+                    f"The nearest attempt violated an ordinary constraint by {nearest.violation:.3g} of its scale."
+                )
+    return " ".join(parts)
+
+
+def summarise(outcome: Outcome, reading: Reading | None, reading_time: float) -> ChanceResults:
+    best, sense = outcome.best, reading.sense if reading else 1
+    bound = outcome.bound if math.isfinite(outcome.bound) else None
+    gap = None
+    if best is not None and bound is not None:
+        distance = best.objective - bound
+        gap = distance / abs(best.objective) if best.objective else math.inf
+        gap = (
+            0.0 if distance == 0 or (gap == math.inf and outcome.ending is Ending.OPTIMAL) else gap
+        )
+    names = [chance.name for chance in reading.chances] if reading else []
+    recorded = reading is not None and any(iteration.x for iteration in outcome.history[:1])
+    return ChanceResults(
+        objective=None if best is None else sense * best.objective,
+        bound=None if bound is None else sense * bound,
+        gap=gap,
+        reliability=_ByName({} if best is None else zip(names, best.reliability.tolist())),
+        times={"read": reading_time, **outcome.times},
+        findings=outcome.findings,
+        history=[in_sense(iteration, sense) for iteration in outcome.history],
+        variables=[variable.name for variable in reading.variables] if reading and recorded else [],
+    )
+
+
+def solver_results(
+    name: str, model: Any, outcome: Outcome, reading: Reading | None, times: tuple[float, float]
+) -> Any:
+    """`times` holds the seconds of reading and of the whole solve."""
+    results, (termination, status, _) = SolverResults(), _ENDINGS[outcome.ending]
+    solver, problem = results.solver, results.problem
+    solver.name, solver.termination_condition = name, termination
+    solver.status = SolverStatus.warning if outcome.best is None else status
+    solver.message = solver.termination_message = message(outcome)
+    solver.wallclock_time = times[1]
+    problem.name = model.name
+    value = math.inf if outcome.best is None else outcome.best.objective
+    sense = reading.sense if reading else 1
+    problem.lower_bound, problem.upper_bound = (
+        (outcome.bound, value) if sense > 0 else (-value, -outcome.bound)
+    )
+    if reading is not None:
+        numeric = reading.problem
+        if reading.objective is not None:
+            problem.sense = reading.objective.sense
+        problem.number_of_objectives = int(reading.objective is not None)
+        problem.number_of_variables = len(reading.variables)
+        problem.number_of_constraints = len(numeric.program.constraints) + len(
+            numeric.scenarios.body
+        )
+    # An ordinary assignment would declare a section of the results, which must print as YAML.
+    vars(results)["chance"] = summarise(outcome, reading, times[0])
+    return results
+
+
+def load(reading: Reading, x: Array) -> None:
+    StaleFlagManager.mark_all_as_stale()
+    for variable, value in zip(reading.variables, x.tolist()):
+        variable.set_value(value, skip_validation=True)
+    StaleFlagManager.mark_all_as_stale(delayed=True)
+
+
+def attach(results: Any, reading: Reading, outcome: Outcome) -> None:
+    """Put the point into the results, for `model.solutions.load_from`."""
+    assert outcome.best is not None
+    solution, symbols = Solution(), SymbolMap()
+    solution.status = (
+        SolutionStatus.optimal if outcome.ending is Ending.OPTIMAL else SolutionStatus.feasible
+    )
+    for variable, value in zip(reading.variables, outcome.best.x.tolist()):
+        symbols.addSymbol(variable, name := variable.name)
+        solution.variable[name] = {"Value": value}
+    if reading.objective is not None:
+        symbols.addSymbol(reading.objective, reading.objective.name)
+        solution.objective[reading.objective.name] = {"Value": results.chance.objective}
+    results.solution.insert(solution)
+    attach_symbol_map(results, symbols)

@@ -1,0 +1,100 @@
+"""`chance.bigm`: the formulation that `ccp_bigm` solves, written into the model."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from pyomo_chance.engines.clock import Clock
+from pyomo_chance.engines.engine import Engine
+from pyomo_chance.methods.bigm.caps import cap_rows
+from pyomo_chance.methods.bigm.exact import BigMOptions
+from pyomo_chance.methods.bigm.formulation import Formulation, formulate
+from pyomo_chance.modeling import export
+from pyomo_chance.modeling.components import Components
+from pyomo_chance.modeling.limits import refuse_large_samples
+from pyomo_chance.modeling.reader import Reading, read_components
+from pyomo_chance.problem.arrays import Array, scaled_columns, unit_rows
+from pyomo_chance.problem.errors import NoBigM
+from pyomo_chance.problem.functions import Functions
+from pyomo_chance.problem.presolve import give_up_hopeless
+from pyomo_chance.problem.program import Constraints
+from pyomo_chance.transforms.base import ChanceTransformation, Indicators
+
+
+@pyo.TransformationFactory.register(
+    "chance.bigm", doc="Reformulate chance constraints with binaries and a proven M"
+)
+class BigM(ChanceTransformation):
+    kind = "bigm"
+    keywords = ("big_m",)
+
+    def reformulate(
+        self, block: Any, model: Any, chances: list[Any], **keywords: Any
+    ) -> Indicators:
+        big_m = BigMOptions(**keywords).big_m
+        reading = read_components(
+            Components(constraints=Components.of(model).constraints, chances=chances)
+        )
+        refuse_large_samples(reading, "chance.bigm")
+        scenarios = reading.problem.scenarios
+        if unknown := scenarios.bodies.operations - export.OPERATIONS:
+            operation = next(iter(unknown))
+            raise ValueError(
+                f"{reading.first_use[operation].name} uses the external function {operation}, for which no M can be derived. Use ccp_sqpgs."
+            )
+        formulation, given_up = _formulate(reading, big_m)
+        needed = np.flatnonzero(formulation.binary >= 0)
+        block.holds = pyo.Var(range(len(scenarios)), within=pyo.Binary)
+        block.link = pyo.Var(range(len(formulation.link_binary)), bounds=(0, 1))
+        holds = list(block.holds.values())
+        for position in np.flatnonzero(formulation.binary < 0).tolist():
+            holds[position].fix(int(not given_up[position]))
+        variables = [*reading.variables, *(holds[s] for s in needed), *block.link.values()]
+        block.zero = pyo.Var(bounds=(0, 0))
+        block.rows = export.constraint_list(_new_rows(reading, formulation), variables, block.zero)
+        return [
+            dict(zip(owner.declaration.labels, holds[chance.span]))
+            for owner, chance in zip(chances, scenarios.chances)
+        ]
+
+
+def _formulate(reading: Reading, big_m: float | None) -> tuple[Formulation, Array]:
+    """Also returns the scenarios that count as failed from the start."""
+    whole = reading.with_only_declared_recourse()
+    problem = give_up_hopeless(whole)
+    given = None if big_m is None else np.full(len(whole.scenarios.body), float(big_m))
+    clock = Clock()
+    try:
+        capped = cap_rows(
+            problem, Engine(clock, {}, []), clock.check, problem.starting_point(), given
+        )
+    except NoBigM as missing:
+        raise ValueError(reading.explain(missing)) from None
+    if capped.doubt:
+        warnings.warn(f"chance.bigm may cut off the optimum, because {capped.doubt}.", stacklevel=5)
+    return formulate(capped), problem.scenarios.weights == 0
+
+
+def _new_rows(reading: Reading, formulation: Formulation) -> Constraints:
+    """The formulation's own rows and bounds, with binaries turned to be 1 where a scenario holds."""
+    program, old = formulation.program, reading.problem.program
+    width, count = len(program.variables), len(old.variables)
+    rows = program.constraints.take(np.arange(len(old.constraints), len(program.constraints)))
+    turned = np.isin(np.arange(width), formulation.binary)
+    shift = rows.functions.linear @ (1.0 * turned)
+    functions = replace(
+        rows.functions, linear=scaled_columns(rows.functions.linear, 1.0 - 2 * turned)
+    )
+    lower, upper = program.variables.lower[:count], program.variables.upper[:count]
+    lower, upper = (
+        np.where(lower > old.variables.lower, lower, -np.inf),
+        np.where(upper < old.variables.upper, upper, np.inf),
+    )
+    tight = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
+    bounds = Constraints(Functions(unit_rows(tight, width)), lower[tight], upper[tight]).one_sided()
+    return Constraints.stack(
+        [Constraints(functions, rows.lower - shift, rows.upper - shift), bounds]
+    )

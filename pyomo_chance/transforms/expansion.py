@@ -1,0 +1,126 @@
+"""A chance constraint as plain lists, for the reformulations that reuse the user's expressions."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import pyomo.core as pyo
+from pyomo.core.expr import sizeof_expression
+
+from pyomo_chance.modeling import inputs
+from pyomo_chance.modeling.components import scenario_constraints
+from pyomo_chance.modeling.construction import sample_rows
+from pyomo_chance.modeling.limits import refuse_expansion
+from pyomo_chance.modeling.reader import read_alone
+from pyomo_chance.modeling.rows import ordered_sides
+from pyomo_chance.problem.presolve import constant_failures
+from pyomo_chance.problem.scenarios import Chance
+from pyomo_chance.transforms.base import ChanceTransformation, Indicators
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A scenario's position is its index in these lists. `doomed` ones fail whatever x is."""
+
+    relations: list[list[Any]]
+    weights: list[float]
+    doomed: list[bool]
+    chance: Chance
+
+    def rows(self) -> Iterator[tuple[int, Any]]:
+        """The position and the expression of each row, which must be at most zero."""
+        for position, relations in enumerate(self.relations):
+            for relation in [] if self.doomed[position] else relations:
+                for left, right in ordered_sides(relation):
+                    row = left - right
+                    if (
+                        pyo.is_potentially_variable(row)
+                        and not _is_infinite(left)
+                        and not _is_infinite(right)
+                    ):
+                        yield position, row
+
+    def add_indicators(self, block: Any) -> None:
+        """Relaxed indicators `holds`, of which enough weight must be 1."""
+        block.holds = pyo.Var(
+            range(len(self.weights)),
+            bounds=lambda _, s: (0, 0 if self.doomed[s] else 1),
+            initialize=0,
+        )
+        held = pyo.quicksum(weight * block.holds[s] for s, weight in enumerate(self.weights))
+        block.reliability = pyo.Constraint(
+            expr=held >= math.fsum(self.weights) - self.chance.budget
+        )
+
+    def add_violations(self, block: Any) -> None:
+        """A variable `violation` above zero and above each row of its scenario."""
+        block.violation = pyo.Var(range(len(self.weights)), bounds=(0, None), initialize=0)
+        for position, row in self.rows():
+            block.rows.add(row <= block.violation[position])
+
+
+class Expanding(ChanceTransformation):
+    """Gives each chance constraint the block `part[name]`."""
+
+    def fill(self, part: Any, expansion: Expansion, **keywords: Any) -> None:
+        raise NotImplementedError
+
+    def reformulate(
+        self, block: Any, model: Any, chances: list[Any], **keywords: Any
+    ) -> Indicators:
+        block.part = pyo.Block([chance.name for chance in chances])
+        indicators: Indicators = []
+        for chance in chances:
+            part = block.part[chance.name]
+            part.rows = pyo.ConstraintList()
+            self.fill(part, _expand(chance, f"chance.{self.kind}"), **keywords)
+            holds = part.component("holds")
+            indicators.append(
+                None if holds is None else dict(zip(chance.declaration.labels, holds.values()))
+            )
+        return indicators
+
+
+def _is_infinite(side: Any) -> bool:
+    return not pyo.is_potentially_variable(side) and math.isinf(pyo.value(side))
+
+
+def _expand(chance: Any, user: str) -> Expansion:
+    declaration = chance.declaration
+    count = len(declaration.labels)
+    with inputs.naming(lambda: chance.name):
+        if inputs.is_variable(declaration.risk) and not declaration.risk.fixed:
+            raise ValueError(
+                f"its risk is a variable, which {user} does not take. Use chance.bigm."
+            )
+        risk = inputs.risk_value(declaration.risk)
+    if declaration.samples is not None:
+        size = sum(_size(relation) for _, relation in declaration.traced)
+        refuse_expansion(chance.name, user, count * len(declaration.traced), count * size)
+    scenarios = read_alone(chance).problem.scenarios
+    if declaration.samples is not None:
+        relations = [
+            [relation for _, relation in keyed] for keyed in sample_rows(declaration, range(count))
+        ]
+    else:
+        relations = [
+            [row.expr for row in scenario_constraints(chance.scenario[s])]
+            for s in declaration.labels
+        ]
+    doomed = constant_failures(scenarios).tolist()
+    return Expansion(
+        relations, scenarios.weights.tolist(), doomed, Chance.of(0, scenarios.weights, risk)
+    )
+
+
+def _size(relation: Any) -> int:
+    """About the number of coefficients: each takes three nodes. A named Expression is shared."""
+    named = [side for side in relation.args if getattr(side, "is_named_expression_type", bool)()]
+    return (sizeof_expression(relation) - sum(map(sizeof_expression, named))) // 3 + 1
+
+
+def forbid(part: Any) -> None:
+    """Make the model infeasible in a way that every writer accepts."""
+    part.never = pyo.Var(bounds=(0, 0))
+    part.rows.add(part.never >= 1)
