@@ -26,6 +26,8 @@ OPTIONS = {
     # Without this, a NaN in a derivative reaches MUMPS, which can crash the process.
     "check_derivatives_for_naninf": "yes",
 }
+# The programs are small and have a few dense columns, which halves the time with these.
+_FIRST_TRY = {"mumps_pivot_order": 6, "mumps_permuting_scaling": 0, "mumps_mem_percent": 100}
 # Where equalities or twin rows leave no interior, a little room helps more than it harms.
 _SECOND_TRY = {"bound_relax_factor": 1e-10, "mu_strategy": "monotone", "max_iter": 1500}
 
@@ -44,7 +46,7 @@ def solve(program: Program, clock: Clock, options: Mapping[str, Any]) -> Solutio
     variables = program.variables
     start = np.clip(np.nan_to_num(variables.start), variables.lower, variables.upper)
     program = replace(program, variables=replace(variables, start=start))
-    for tuning in ({}, _SECOND_TRY):
+    for tuning in (_FIRST_TRY, _SECOND_TRY):
         limit = {"max_wall_time": max(min(clock.remaining, 1e9), 1e-3)}
         solution: Solution = backend.solve(program, clock, OPTIONS | tuning | limit | dict(options))
         if solution.status is not Status.FAILED or clock.expired:

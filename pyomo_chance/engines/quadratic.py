@@ -1,7 +1,7 @@
 """PIQP, for convex quadratic programs."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import piqp
@@ -10,61 +10,99 @@ import scipy.sparse as sp
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.highs import Highs
 from pyomo_chance.engines.solution import Search, Solution, Status
+from pyomo_chance.problem.arrays import Array, smallest
 from pyomo_chance.problem.functions import Functions
 from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.program import Constraints, Program, Variables
 
 
+# Below this many variables, a smaller program saves less than its second solve costs.
+_SCREENED_WIDTH = 60
+
+
+class _Data(NamedTuple):
+    """The matrices are both dense or both sparse."""
+
+    hessian: Any
+    cost: Array
+    matrix: Any
+    row_lower: Array
+    row_upper: Array
+    lower: Array
+    upper: Array
+
+
 class Piqp:
-    """Keeps its last program, so that one with new costs alone is not set up again."""
+    """Holds back the variables that rested firmly at a bound last time, until they want to move.
+
+    In most solutions few variables are off their bounds, and the work grows as their number cubed.
+    """
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
-        self._kept: tuple[Program, Any] | None = None
+        self._reduced_costs = np.empty(0)
 
     def solve(self, program: Program) -> Solution:
-        rows = program.constraints
-        solver = self._prepare(program)
-        self._kept = (program, solver)
-        if solver.solve() != piqp.PIQP_SOLVED:
-            return Solution(diagnose(program, self._clock))
-        result, equal = solver.result, rows.lower == rows.upper
-        multipliers = np.zeros(len(rows))
-        multipliers[equal], multipliers[~equal] = result.y, result.z_u - result.z_l
-        bound = program.objective.constant + min(result.info.primal_obj, result.info.dual_obj)
-        return Solution(Status.OPTIMAL, np.array(result.x), multipliers, bound)
-
-    def _prepare(self, program: Program) -> Any:
-        variables, rows, hessian = program.variables, program.constraints, program.objective.hessian
+        variables, rows, objective = program.variables, program.constraints, program.objective
+        hessian, matrix = objective.hessian, rows.functions.linear
         assert hessian is not None
-        if self._kept:
-            last, solver = self._kept
-            if (
-                last.variables is variables
-                and last.constraints is rows
-                and last.objective.hessian is hessian
-            ):
-                solver.update(c=program.objective.cost)
-                return solver
-        equal, matrix = rows.lower == rows.upper, rows.functions.linear
-        width = len(variables)
-        if _dense_is_faster(width, len(rows), hessian.nnz, matrix.nnz):
-            solver, full = piqp.DenseSolver(), matrix.toarray()
-            parts = [
-                np.asfortranarray(part) for part in (hessian.toarray(), full[equal], full[~equal])
-            ]
-        else:
-            solver = piqp.SparseSolver()
-            parts = [sp.csc_matrix(part) for part in (hessian, matrix[equal], matrix[~equal])]
-        settings = solver.settings
-        settings.eps_abs = settings.eps_duality_gap_abs = 1e-9
-        settings.eps_rel, settings.eps_duality_gap_rel = 1e-11, 1e-10
-        settings.max_iter = 100
-        solver.setup(
-            *(parts[0], program.objective.cost, parts[1], rows.upper[equal]),
-            *(parts[2], rows.lower[~equal], rows.upper[~equal], variables.lower, variables.upper),
+        if _dense_is_faster(len(variables), len(rows), hessian.nnz, matrix.nnz):
+            hessian, matrix = hessian.toarray(), matrix.toarray()
+        data = _Data(hessian, objective.cost, matrix, rows.lower, rows.upper, variables.lower, variables.upper)
+        side = self._resting_sides(variables)
+        while True:
+            found = _solve_with_some_held(data, side)
+            if found is None:
+                if not side.any():
+                    return Solution(diagnose(program, self._clock))
+                side[:] = 0
+                continue
+            x, multipliers, gap = found
+            self._reduced_costs = hessian @ x + objective.cost + multipliers @ matrix
+            pressure = side * self._reduced_costs
+            if not (pressure < -1e-9).any():
+                return Solution(Status.OPTIMAL, x, multipliers, objective.value(x) - gap)
+            side[pressure <= -0.5 * pressure.min()] = 0
+
+    def _resting_sides(self, variables: Variables) -> Array:
+        """1 for a variable to be held at its lower bound, -1 at its upper bound, 0 if free."""
+        side, known = np.zeros(len(variables)), min(len(variables), len(self._reduced_costs))
+        costs, start = self._reduced_costs[:known], variables.start[:known]
+        # An interior point ends near a bound, the nearer the harder it is pushed against it.
+        near = np.minimum(abs(costs), 1e-4 * (1 + abs(np.nan_to_num(start)).max(initial=0.0)))
+        side[:known][(costs > 1e-8) & (start <= variables.lower[:known] + near)] = 1
+        side[:known][(costs < -1e-8) & (start >= variables.upper[:known] - near)] = -1
+        resting = np.flatnonzero(side)
+        if len(side) < _SCREENED_WIDTH or 3 * len(resting) < len(side):
+            return 0 * side
+        side[resting[smallest(abs(costs[resting]), 5 + len(resting) // 20)]] = 0
+        return side
+
+
+def _solve_with_some_held(data: _Data, side: Array) -> tuple[Array, Array, float] | None:
+    """The point, the rows' multipliers and the duality gap."""
+    free, x = np.flatnonzero(side == 0), np.where(side > 0, data.lower, np.where(side < 0, data.upper, 0.0))
+    if side.any():
+        shift = data.matrix @ x
+        data = _Data(
+            *(data.hessian[free][:, free], (data.cost + data.hessian @ x)[free], data.matrix[:, free]),
+            *(data.row_lower - shift, data.row_upper - shift, data.lower[free], data.upper[free]),
         )
-        return solver
+    dense, equal = isinstance(data.matrix, np.ndarray), data.row_lower == data.row_upper
+    solver, convert = (piqp.DenseSolver(), np.asfortranarray) if dense else (piqp.SparseSolver(), sp.csc_matrix)
+    settings = solver.settings
+    settings.eps_abs = settings.eps_duality_gap_abs = 1e-9
+    settings.eps_rel, settings.eps_duality_gap_rel = 1e-11, 1e-10
+    settings.max_iter = 100
+    solver.setup(
+        *(convert(data.hessian), data.cost, convert(data.matrix[equal]), data.row_upper[equal]),
+        *(convert(data.matrix[~equal]), data.row_lower[~equal], data.row_upper[~equal], data.lower, data.upper),
+    )
+    if solver.solve() != piqp.PIQP_SOLVED:
+        return None
+    result, multipliers = solver.result, np.zeros(len(equal))
+    x[free], multipliers[equal], multipliers[~equal] = result.x, result.y, result.z_u - result.z_l
+    return x, multipliers, abs(result.info.primal_obj - result.info.dual_obj)
 
 
 def _dense_is_faster(width: int, rows: int, hessian_entries: int, matrix_entries: int) -> bool:

@@ -47,7 +47,7 @@ class Solution:
 class Search:
     """Limits of a branch and bound, which starts from the program's start if that is complete.
 
-    `on_solution` sees each better point. `light` skips the work that serves only a proof.
+    `on_solution` sees each better point. `light` skips costly heuristics and restarts.
     """
 
     gap: float = 1e-6

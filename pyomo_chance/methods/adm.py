@@ -139,6 +139,5 @@ class _ConvexStep:
         pull = np.bincount(scenarios.body, targets + scenarios.limit, len(scenarios.bodies))
         cost = program.objective.cost - penalty * (pull @ scenarios.bodies.lifted)
         program = replace(program, objective=replace(self._objective, cost=cost))
-        if not program.is_convex_quadratic:
-            program = program.started_at(np.concatenate([x, scenarios.bodies.terms.values(x)]))
-        return self._engine.solve(program)
+        start = np.concatenate([x, scenarios.bodies.terms.values(x)])
+        return self._engine.solve(program.started_at(start))

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 
 from pyomo_chance.engines.solution import Status
 from pyomo_chance.methods.point import Point
-from pyomo_chance.methods.selection import raise_if_infeasible, robust_start
+from pyomo_chance.methods.selection import raise_if_infeasible, ranked, robust_start, select
 from pyomo_chance.methods.subproblem import Subproblem
 from pyomo_chance.problem.arrays import Array
 from pyomo_chance.problem.scenarios import Scenarios
@@ -126,5 +126,10 @@ def solve(subproblem: Subproblem, schedule: Schedule) -> State:
         )
     # The relaxation finds the penalty and a good relief for a fraction of the work.
     state = solve(Subproblem(subproblem.run, problem.relaxed()), schedule)
-    state = State(subproblem.at(state.point.x), state.penalty / 4, state.relief / 2)
+    if problem.has_recourse:
+        # A violation relaxes all of a scenario's rows at once, which makes a very weak MILP.
+        return state
+    if found := select(subproblem, ranked(subproblem, state.point), state.point):
+        subproblem.run.offer(found.point.x)
+    state = State(state.point, state.penalty / 4, state.relief / 2)
     return iterate(subproblem, state, replace(schedule, growth=schedule.growth**3, inner=1))

@@ -21,7 +21,7 @@ class OnDemand:
         self._problem, self._relief, self._engine = problem, relief, run.engine()
         scenarios = problem.scenarios
         self._factors = np.ones(len(scenarios.body)) if factors is None else factors
-        self._batch = 20 + int(2 * math.sqrt(len(scenarios)) + 2 * scenarios.budgets.sum())
+        self._batch = 100 + int(2 * math.sqrt(len(scenarios)) + 2 * scenarios.budgets.sum())
         # A single row says nothing about a scenario with recourse.
         self._rows = np.arange(len(scenarios.body)) if problem.has_recourse else no_indices()
         self._last: Constraints | None = None

@@ -34,6 +34,8 @@ from pyomo_chance.problem.shape import PRODUCT, unary
 from pyomo_chance.problem.terms import Terms
 
 _RESTARTS = 10
+# Exact complementarity leaves Ipopt no interior. The solve on the selection removes this slack.
+_OVERLAP = 1e-5
 
 
 @dataclass(frozen=True)
@@ -162,7 +164,7 @@ class _Forms:
         )
         held = Functions(-self._weights @ unit_rows(shares, width))
         program = program.with_constraints(
-            Constraints.at_most(products, 1e-7), Constraints.at_most(held, 1e-7 - self._needed)
+            Constraints.at_most(products, _OVERLAP), Constraints.at_most(held, 1e-7 - self._needed)
         )
         return self._solve(self._on_demand(width), program, start) or start
 

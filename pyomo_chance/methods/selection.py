@@ -120,10 +120,12 @@ def release_value(subproblem: Subproblem, point: Point) -> Array:
     """How promising it is to drop each scenario; minus infinity where it is of no use.
 
     With integer variables there are no multipliers, and a row can block without being tight.
+    Recourse hides even the slack, so there the scenarios that were needed last come first.
     """
     weights = np.maximum(subproblem.scenarios.weights, 1e-12)
     if subproblem.problem.program.has_integers:
-        return np.where(subproblem.scenarios.has_rows, point.worst, -np.inf)
+        needed = np.where(subproblem.needed > 0, subproblem.needed, -np.inf)
+        return np.where(subproblem.whole, needed, np.minimum(point.worst, 1e300))
     return np.where(point.binding, point.price / weights, -np.inf)
 
 

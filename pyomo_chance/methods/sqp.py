@@ -49,21 +49,22 @@ class SqpOptions(LocalOptions):
 def solve(run: Run, options: SqpOptions) -> Ending | None:
     subproblem = Subproblem(run, prepare(run))
     with run.phase("sqp"):
-        x, ending = _iterate(subproblem, options)
+        x, ending = iterate(subproblem, options, run.x)
     finish(subproblem, subproblem.at(x, subproblem.scenarios.has_rows), options.polish)
     return ending
 
 
-def _iterate(subproblem: Subproblem, options: SqpOptions) -> tuple[Array, Ending | None]:
+def iterate(subproblem: Subproblem, options: SqpOptions, given: Array | None) -> tuple[Array, Ending | None]:
+    """`given` is a feasible start, if there is one."""
     run, problem = subproblem.run, _with_curved_rows_penalised(subproblem.problem)
-    x, penalty = _start(subproblem, problem)
+    x, penalty = _start(subproblem, problem, given)
     point, multipliers, shift = Point.at(problem, x), np.zeros(len(problem.scenarios.body)), 0.0
     size, epsilon = max(abs(x).max(initial=0.0), 0.1), options.epsilon * spread(point)
     radius, ceiling = 2 * size, 1e8 * penalty
     run.record(x, radius=radius, penalty=penalty)
     for _ in range(options.max_iterations):
         dropped, violation = _ranking(problem.scenarios, point)
-        hessian, shift = _convexified(_lagrangian_hessian(problem, point.x, multipliers), shift)
+        hessian, shift = convexified(lagrangian_hessian(problem, point.x, multipliers), shift)
         model = Model(run, problem, point.x, radius, hessian)
         step, penalty = _steered_step(model, dropped, penalty, violation, ceiling)
         if step is None:
@@ -122,9 +123,8 @@ def _with_curved_rows_penalised(problem: Problem) -> Problem:
     )
 
 
-def _start(subproblem: Subproblem, problem: Problem) -> tuple[Array, float]:
-    """The user's values if feasible, else the robust solution, else a point of the linear rows."""
-    given = subproblem.run.x
+def _start(subproblem: Subproblem, problem: Problem, given: Array | None) -> tuple[Array, float]:
+    """The given point, else the robust solution, else a point of the linear rows."""
     robust, prices = robust_start(subproblem)
     penalty = 2 * float(prices.max(initial=0.5))
     if given is not None or robust.exact:
@@ -182,7 +182,7 @@ def _steered_step(
     return step, penalty
 
 
-def _lagrangian_hessian(problem: Problem, x: Array, multipliers: Array) -> Sparse:
+def lagrangian_hessian(problem: Problem, x: Array, multipliers: Array) -> Sparse:
     scenarios = problem.scenarios
     per_body = np.bincount(
         scenarios.body, multipliers * (multipliers > 1e-9), len(scenarios.bodies)
@@ -191,7 +191,7 @@ def _lagrangian_hessian(problem: Problem, x: Array, multipliers: Array) -> Spars
     return with_data(hessian, finite(hessian.data))
 
 
-def _convexified(hessian: Sparse, last: float) -> tuple[Sparse, float]:
+def convexified(hessian: Sparse, last: float) -> tuple[Sparse, float]:
     """Ipopt's inertia correction, on the variables that have curvature. Returns its shift too."""
     if is_semidefinite(hessian):
         return hessian, last

@@ -16,7 +16,7 @@ from pyomo_chance.methods.penalty_program import PenaltyProgram
 from pyomo_chance.methods.point import Point
 from pyomo_chance.methods.recourse import Recourse
 from pyomo_chance.methods.run import Run
-from pyomo_chance.problem.arrays import Array
+from pyomo_chance.problem.arrays import Array, smallest
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.recount import ordinary_violation
@@ -36,8 +36,9 @@ class Subproblem:
         self._engine, self._programs = run.engine(), PenaltyProgram(problem)
         self._size = 20 + int(1.5 * math.sqrt(len(self.scenarios)))
         self._recourse = Recourse(problem, run.engine()) if problem.has_recourse else None
-        self._needed = np.zeros(len(self.scenarios), dtype=bool)
-        self._whole = self._recourse.present if self._recourse else self._needed.copy()
+        self.whole = self._recourse.present if self._recourse else np.zeros(len(self.scenarios), dtype=bool)
+        # For each scenario with recourse, when the engine first needed it; 0 if it never has.
+        self.needed = np.zeros(len(self.scenarios), dtype=int)
 
     def at(self, x: Array, complete: Array | None = None) -> Point:
         """The point `x`, with the best recourse in the scenarios of the mask `complete`."""
@@ -59,7 +60,7 @@ class Subproblem:
             if not len(wrong):
                 break
             band, batch = band.corrected(wrong, overshoot, start, batch), batch + batch // 2
-            self._needed |= band.present() & self._whole
+            self.needed[band.present() & self.whole & (self.needed == 0)] = self.needed.max() + 1
         return point
 
     def approach(self, weights: Array, start: Point) -> Point | Status:
@@ -96,13 +97,16 @@ class Subproblem:
         band = Band.around(
             self.scenarios,
             weights,
-            self._whole,
+            self.whole,
             point,
             self._size,
             self._size * (4 if keeps else 1),
         )
         if self._recourse:
-            band = band.with_scenarios(np.flatnonzero(self._needed & (weights > 0)))
+            if not self.needed.any():
+                priced = np.flatnonzero(point.binding & self.whole)
+                self.needed[priced[smallest(-point.price[priced], 3)]] = 1
+            band = band.with_scenarios(np.flatnonzero((self.needed > 0) & (weights > 0)))
         kept = self._programs.last_rows
         return band.after(kept) if 0 < len(kept) < 3 * len(band.rows) + 300 else band
 

@@ -1,10 +1,12 @@
 """What all solvers do around their method."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any, ClassVar
 
 from pyomo.common.collections import Bunch
+from pyomo.opt import SolverFactory
 
 from pyomo_chance.engines.clock import Clock, Stopped
 from pyomo_chance.methods.options import Options
@@ -128,3 +130,11 @@ class ChanceSolver:
 
     def __exit__(self, *exception: Any) -> None:
         pass
+
+
+def register(name: str, doc: str) -> Callable[[type[ChanceSolver]], type[ChanceSolver]]:
+    def named(solver: type[ChanceSolver]) -> type[ChanceSolver]:
+        solver.name = name
+        return SolverFactory.register(name, doc=doc)(solver)
+
+    return named

@@ -3,42 +3,40 @@
 from dataclasses import replace
 from typing import Any
 
-from pyomo.opt import SolverFactory
-
 from pyomo_chance.methods import adm, alsox, auto, cvar, dca, penalty_dc, regularized, sqp, sqpgs
 from pyomo_chance.methods.bigm import exact
 from pyomo_chance.methods.options import LocalOptions, Options
 from pyomo_chance.modeling import export
 from pyomo_chance.modeling.reader import Reading
 from pyomo_chance.solvers import refusals
-from pyomo_chance.solvers.base import ChanceSolver, Recipe
+from pyomo_chance.solvers.base import ChanceSolver, Recipe, register
 from pyomo_chance.solvers.external import PyomoBackend
 
 _SMOOTH = (refusals.variable_risk, refusals.nonsmooth, refusals.integers_not_for_scip)
 _CONTINUOUS = (refusals.variable_risk, refusals.nonsmooth, refusals.integers)
 
 
-@SolverFactory.register("ccp_penaltydc", doc="Chance constraints by the penalty DC method")
+@register("ccp_penaltydc", doc="Chance constraints by the penalty DC method")
 class PenaltyDC(ChanceSolver):
     recipe = Recipe(penalty_dc.solve, penalty_dc.PenaltyOptions, _SMOOTH)
 
 
-@SolverFactory.register("ccp_adm", doc="Chance constraints by the alternating direction method")
+@register("ccp_adm", doc="Chance constraints by the alternating direction method")
 class Adm(ChanceSolver):
     recipe = Recipe(adm.solve, adm.AdmOptions, _CONTINUOUS)
 
 
-@SolverFactory.register("ccp_sqp", doc="Chance constraints by trust-region penalty SQP")
+@register("ccp_sqp", doc="Chance constraints by trust-region penalty SQP")
 class Sqp(ChanceSolver):
     recipe = Recipe(sqp.solve, sqp.SqpOptions, _CONTINUOUS)
 
 
-@SolverFactory.register("ccp_regularized", doc="Chance constraints by regularized complementarity")
+@register("ccp_regularized", doc="Chance constraints by regularized complementarity")
 class Regularized(ChanceSolver):
     recipe = Recipe(regularized.solve, regularized.RegularizedOptions, _CONTINUOUS)
 
 
-@SolverFactory.register("ccp_sqpgs", doc="Nonsmooth models by SQP with gradient sampling")
+@register("ccp_sqpgs", doc="Nonsmooth models by SQP with gradient sampling")
 class SqpGs(ChanceSolver):
     recipe = Recipe(
         sqpgs.solve,
@@ -47,22 +45,22 @@ class SqpGs(ChanceSolver):
     )
 
 
-@SolverFactory.register("ccp_cvar", doc="Chance constraints by the conservative CVaR approximation")
+@register("ccp_cvar", doc="Chance constraints by the conservative CVaR approximation")
 class Cvar(ChanceSolver):
     recipe = Recipe(cvar.solve, Options, _SMOOTH)
 
 
-@SolverFactory.register("ccp_dca", doc="Chance constraints by the DC algorithm")
+@register("ccp_dca", doc="Chance constraints by the DC algorithm")
 class Dca(ChanceSolver):
     recipe = Recipe(dca.solve, LocalOptions, _SMOOTH)
 
 
-@SolverFactory.register("ccp_alsox", doc="Chance constraints by ALSO-X+")
+@register("ccp_alsox", doc="Chance constraints by ALSO-X+")
 class AlsoX(ChanceSolver):
     recipe = Recipe(alsox.solve, alsox.AlsoXOptions, _SMOOTH)
 
 
-@SolverFactory.register(
+@register(
     "ccp_bigm", doc="Chance constraints by an exact mixed-integer reformulation"
 )
 class BigM(ChanceSolver):
@@ -84,7 +82,7 @@ class BigM(ChanceSolver):
             refusals.not_for_scip(reading, self.name, export.OPERATIONS)
 
 
-@SolverFactory.register("ccp", doc="Chance constraints by the methods that suit the model")
+@register("ccp", doc="Chance constraints by the methods that suit the model")
 class Automatic(ChanceSolver):
     recipe = Recipe(
         auto.solve, auto.AutoOptions, (refusals.integers_not_for_scip, refusals.no_gradient)

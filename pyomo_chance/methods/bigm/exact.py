@@ -113,7 +113,9 @@ def prove(
             start = formulation.start(run.x, failed_scenarios(scenarios, run.x))
         # The last solve on the selection needs a little time of its own.
         seconds = min(search.seconds, run.clock.remaining - min(0.3, 0.05 * run.clock.remaining))
-        limited = replace(search, seconds=seconds, on_solution=run.record)
+        # With a good point in hand, the engine's own heuristics mostly delay the proof.
+        light = run.x is not None and not problem.has_recourse
+        limited = replace(search, seconds=seconds, light=light, on_solution=run.record)
         started = program.started_at(start)
         solution = (
             backend(started, limited)
