@@ -22,6 +22,9 @@ from pyomo_chance.problem.recount import Recount
 from pyomo_chance.solvers import results, settings
 from pyomo_chance.solvers.base import ChanceSolver
 
+# Seconds before a progress bar appears.
+_DELAY = 1
+
 
 @dataclass(frozen=True, eq=False)
 class Solved:
@@ -150,13 +153,13 @@ def _solve(method: Method, options: Options, timelimit: float | None, problem: P
 
 
 def _progress(items: Iterable[Any], total: int) -> Iterator[Any]:
-    """Shows a bar after a second, if a person is watching."""
+    """Shows a bar if a person is watching."""
     if not (getattr(sys.stderr, "isatty", bool)() or "ipykernel" in sys.modules):
         yield from items
         return
     from tqdm.auto import tqdm
 
-    with tqdm(total=total, desc="risks", unit="solve", delay=1, leave=False) as bar:
+    with tqdm(total=total, desc="risks", unit="solve", delay=_DELAY, leave=False) as bar:
         for item in items:
             bar.update()
             yield item

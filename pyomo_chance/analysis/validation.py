@@ -152,7 +152,7 @@ class Holdout:
             problem,
             program=replace(problem.program, variables=problem.variables.fixed(~recourse, x)),
         )
-        completed = Recourse(problem, Engine(Clock(), {}, [])).complete(x)
+        completed = Recourse(problem, Engine(Clock())).complete(x)
         if completed is None:
             raise RuntimeError(
                 f"{self._name}: the engine could not solve the new scenarios' recourse problems."

@@ -1,7 +1,7 @@
 """Send each program to the engine that suits it."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,11 +17,32 @@ from pyomo_chance.problem.shape import SMOOTH
 SCIP_OPERATIONS = (SMOOTH - {"asin", "acos", "atan"}) | {"abs", "max", "min"}
 
 
-class Engine:
-    """One sequence of related programs. `faults` collects what crashed engines said."""
+@dataclass
+class Ledger:
+    """What all engines of a run did. `faults` holds what crashed ones said.
 
-    def __init__(self, clock: Clock, ipopt_options: Mapping[str, Any], faults: list[str]) -> None:
-        self._clock, self._ipopt_options, self._faults = clock, ipopt_options, faults
+    `work` stands in for time, but is the same in every run, so budgets in it keep answers
+    repeatable. Twenty million units take about a second.
+    """
+
+    work: float = 0.0
+    faults: list[str] = field(default_factory=list)
+
+
+class Engine:
+    """One sequence of related programs."""
+
+    def __init__(
+        self,
+        clock: Clock,
+        ledger: Ledger | None = None,
+        ipopt_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._clock, self._ledger, self._ipopt_options = (
+            clock,
+            ledger or Ledger(),
+            ipopt_options or {},
+        )
 
     def solve(
         self,
@@ -46,8 +67,9 @@ class Engine:
         except (OptionError, Stopped):
             raise
         except Exception as error:  # PySCIPOpt raises plain Exceptions
-            self._faults.append(f"{type(error).__name__}: {error}")
+            self._ledger.faults.append(f"{type(error).__name__}: {error}")
             return Solution(Status.FAILED)
+        self._ledger.work += _work(program, solution)
         if solution.x is not None and not np.isfinite(solution.x).all():
             return Solution(Status.FAILED)
         return solution
@@ -79,6 +101,18 @@ class Engine:
         from pyomo_chance.engines.quadratic import Piqp
 
         return Piqp(self._clock)
+
+
+def _work(program: Program, solution: Solution) -> float:
+    variables, hessian = program.variables, program.objective.hessian
+    size = (
+        3000
+        + program.constraints.functions.entries
+        + int((variables.lower < variables.upper).sum())
+    )
+    size += 0 if hessian is None else hessian.nnz // 4
+    effort = 1 if program.is_linear else 3 if program.is_convex_quadratic else 12
+    return size * effort * (30 + solution.iterations / 10 if program.has_integers else 1)
 
 
 def _evaluate(program: Program) -> Solution:

@@ -184,7 +184,8 @@ def _result(highs: Any, program: Program) -> Solution:
     )
     x = np.array(values.col_value) if found else None
     if program.has_integers:
-        return Solution(status, x, bound=info.mip_dual_bound if info.valid else -np.inf)
+        bound = info.mip_dual_bound if info.valid else -np.inf
+        return Solution(status, x, None, bound, info.simplex_iteration_count)
     if status is Status.LIMIT:
         return Solution(status, x)
     return Solution(status, x, -np.array(values.row_dual), info.objective_function_value)

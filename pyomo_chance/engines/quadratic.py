@@ -48,7 +48,15 @@ class Piqp:
         assert hessian is not None
         if _dense_is_faster(len(variables), len(rows), hessian.nnz, matrix.nnz):
             hessian, matrix = hessian.toarray(), matrix.toarray()
-        data = _Data(hessian, objective.cost, matrix, rows.lower, rows.upper, variables.lower, variables.upper)
+        data = _Data(
+            hessian,
+            objective.cost,
+            matrix,
+            rows.lower,
+            rows.upper,
+            variables.lower,
+            variables.upper,
+        )
         side = self._resting_sides(variables)
         while True:
             found = _solve_with_some_held(data, side)
@@ -81,22 +89,37 @@ class Piqp:
 
 def _solve_with_some_held(data: _Data, side: Array) -> tuple[Array, Array, float] | None:
     """The point, the rows' multipliers and the duality gap."""
-    free, x = np.flatnonzero(side == 0), np.where(side > 0, data.lower, np.where(side < 0, data.upper, 0.0))
+    free, x = (
+        np.flatnonzero(side == 0),
+        np.where(side > 0, data.lower, np.where(side < 0, data.upper, 0.0)),
+    )
     if side.any():
         shift = data.matrix @ x
         data = _Data(
-            *(data.hessian[free][:, free], (data.cost + data.hessian @ x)[free], data.matrix[:, free]),
+            *(
+                data.hessian[free][:, free],
+                (data.cost + data.hessian @ x)[free],
+                data.matrix[:, free],
+            ),
             *(data.row_lower - shift, data.row_upper - shift, data.lower[free], data.upper[free]),
         )
     dense, equal = isinstance(data.matrix, np.ndarray), data.row_lower == data.row_upper
-    solver, convert = (piqp.DenseSolver(), np.asfortranarray) if dense else (piqp.SparseSolver(), sp.csc_matrix)
+    solver, convert = (
+        (piqp.DenseSolver(), np.asfortranarray) if dense else (piqp.SparseSolver(), sp.csc_matrix)
+    )
     settings = solver.settings
     settings.eps_abs = settings.eps_duality_gap_abs = 1e-9
     settings.eps_rel, settings.eps_duality_gap_rel = 1e-11, 1e-10
     settings.max_iter = 100
     solver.setup(
         *(convert(data.hessian), data.cost, convert(data.matrix[equal]), data.row_upper[equal]),
-        *(convert(data.matrix[~equal]), data.row_lower[~equal], data.row_upper[~equal], data.lower, data.upper),
+        *(
+            convert(data.matrix[~equal]),
+            data.row_lower[~equal],
+            data.row_upper[~equal],
+            data.lower,
+            data.upper,
+        ),
     )
     if solver.solve() != piqp.PIQP_SOLVED:
         return None

@@ -77,7 +77,8 @@ def _run(program: Program, clock: Clock, search: Search) -> Solution:
     best = model.getBestSol() if model.getNSols() else None
     x = None if best is None else np.array([model.getSolVal(best, v) for v in builder.x])
     bound = model.getDualbound()
-    return Solution(status, x, bound=-math.inf if model.isInfinity(abs(bound)) else bound)
+    bound = -math.inf if model.isInfinity(abs(bound)) else bound
+    return Solution(status, x, None, bound, model.getNLPIterations())
 
 
 def _set_options(model: Any, search: Search, seconds: float) -> None:

@@ -26,13 +26,15 @@ class Solution:
     """`x` is set only where the engine takes it for feasible.
 
     A multiplier is positive where a row's upper side binds, and negative for its lower side.
-    `bound` is a proven lower bound on the objective.
+    `bound` is a proven lower bound on the objective. `iterations` counts the simplex steps of a
+    branch and bound.
     """
 
     status: Status
     x: Array | None = None
     multipliers: Array | None = None
     bound: float = -math.inf
+    iterations: int = 0
 
     @property
     def solved(self) -> bool:

@@ -25,7 +25,7 @@ from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Program, Variables
 from pyomo_chance.problem.scenarios import Scenarios
 
-# The penalty stays put for this many iterations, during which the convex step keeps its matrices.
+# The penalty stays put for this many iterations, during which the convex step keeps its Hessian.
 _STAGE = 5
 
 
@@ -59,7 +59,7 @@ def _alternate(subproblem: Subproblem, options: AdmOptions) -> tuple[Array, Endi
     unit, convex_step, engine = spread(start), _ConvexStep(run, problem), run.engine()
     # At this penalty, all rows together pull on x about as hard as their multipliers do.
     penalty = prices.sum() / (unit * len(scenarios.body))
-    growth = options.growth or convex_step.suggested_growth
+    growth, ceiling = options.growth or convex_step.suggested_growth, 1e7 * penalty
     x, excess, multipliers = start.x, start.excess, np.zeros(len(scenarios.body))
     for iteration in range(1, options.max_iterations + 1):
         wanted = np.minimum(excess + multipliers / penalty, 1e12)
@@ -77,7 +77,7 @@ def _alternate(subproblem: Subproblem, options: AdmOptions) -> tuple[Array, Endi
         if iteration % _STAGE == 0:
             run.record(x, penalty=penalty, residual=residual)
             penalty *= growth**_STAGE
-        if max(residual, abs(moved).max() / unit) <= options.tolerance:
+        if max(residual, abs(moved).max() / unit) <= options.tolerance or penalty > ceiling:
             break
     else:
         return x, Ending.ITERATION_LIMIT

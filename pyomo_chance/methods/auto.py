@@ -32,7 +32,9 @@ _SMALL_ROWS = 150
 
 @dataclass(frozen=True)
 class AutoOptions(Options):
-    gap: float | None = option(None, FRACTION, "Relative gap that counts as optimal: 1e-6 on linear models, else 1e-4.")
+    gap: float | None = option(
+        None, FRACTION, "Relative gap that counts as optimal: 1e-6 on linear models, else 1e-4."
+    )
 
 
 def can_prove(problem: Problem) -> bool:
@@ -53,25 +55,33 @@ def solve(run: Run, options: AutoOptions) -> Ending | None:
     with run.phase("penalty"):
         point = lifted.solve(subproblem, lifted.Schedule()).point
     seconds = prover.promise()
-    search = _Search(subproblem, exchange.finish(subproblem, point, polish=not seconds))
+    polish = not seconds and not subproblem.problem.program.has_integers
+    search = _Search(subproblem, exchange.finish(subproblem, point, polish))
     if seconds and (ending := prover.attempt(seconds)):
         return ending
     if ending := prover.bound():
         return ending
-    if not subproblem.problem.is_convex_quadratic and not subproblem.problem.program.has_integers and len(subproblem.scenarios.body) <= _PROOF_ROWS:
+    if (
+        not subproblem.problem.is_convex_quadratic
+        and not subproblem.problem.program.has_integers
+        and len(subproblem.scenarios.body) <= _PROOF_ROWS
+    ):
         run.say("The model is nonlinear, so SQP looks for another local optimum.")
         with run.phase("sqp"):
             x = sqp.iterate(subproblem, sqp.SqpOptions(max_iterations=15), None)[0]
             settle(subproblem, subproblem.at(x, subproblem.scenarios.has_rows))
     seconds = max(seconds, 5.0)
     while True:
-        run.say("Searching by restarts, kicks and exact choices near the boundary, until progress stalls.")
+        run.say(
+            "Searching by restarts, kicks and exact choices near the boundary, until progress stalls."
+        )
         with run.phase("search"):
             search.until_stalled(prover.is_closed)
         if ending := prover.attempt(seconds):
             return ending
         if not run.clock.limited or (not search.can_move and not prover.possible):
-            run.say("Progress has stalled. With a timelimit, the search would go on.")
+            run.say("Progress has stalled.")
+            search.catch_up()
             return None
         seconds *= 2
 
@@ -132,7 +142,9 @@ class _Prover:
             run.say(f"Trying the exact reformulation for up to {seconds:g} s.")
             # Another attempt only helps if this one was cut short.
             began = run.clock.elapsed
-            ending = exact.prove(run, self._problem, self._formulation, Search(gap=self._gap, seconds=seconds))
+            ending = exact.prove(
+                run, self._problem, self._formulation, Search(gap=self._gap, seconds=seconds)
+            )
             self.possible = run.clock.elapsed - began >= seconds
             return ending
 
@@ -146,27 +158,53 @@ class _Search:
     def __init__(self, subproblem: Subproblem, best: Selection | None) -> None:
         self._subproblem, self._best = subproblem, best
         problem = subproblem.problem
-        self.can_move = bool((problem.scenarios.has_rows & problem.scenarios.droppable).any()) or not problem.is_convex_quadratic
+        self.can_move = (
+            bool((problem.scenarios.has_rows & problem.scenarios.droppable).any())
+            or not problem.is_convex_quadratic
+        )
         self._moves: list[Move] = [moves.kick, moves.restart, moves.neighbourhood]
         # An exact choice is cheap and strong where there are few variables or no curvature.
-        narrow = len(problem.variables) <= 30 or (problem.is_linear and not problem.has_recourse)
+        narrow = len(problem.variables) <= 30 or problem.is_linear
         self._credit, self._spent = np.array([2.0, 1.0, 2.0 if narrow else 0.1]), np.full(3, 1e6)
+        if problem.program.has_integers:
+            # Each step of a kick is then a MILP, and costs as much as a whole exact choice.
+            self._credit = np.array([0.2, 0.1, 2.0])
+
+    def catch_up(self) -> None:
+        """Move to the run's best point, if something else found it."""
+        subproblem, run = self._subproblem, self._subproblem.run
+        if run.x is not None and (
+            self._best is None or run.value < self._best.point.objective - 1e-9
+        ):
+            self._best = settle(subproblem, subproblem.at(run.x))
 
     def until_stalled(self, done: Callable[[], bool]) -> None:
         subproblem, run = self._subproblem, self._subproblem.run
-        if run.x is not None and (self._best is None or run.value < self._best.point.objective - 1e-9):
-            self._best = settle(subproblem, subproblem.at(run.x))
-        failures, since = 0, subproblem.work
-        while self.can_move and failures < _PATIENCE and subproblem.work - since < _STALLED_WORK and not done():
-            number, before = int((self._spent / self._credit).argmin()), subproblem.work
+        self.catch_up()
+        failures, since = 0, run.ledger.work
+        while (
+            self.can_move
+            and failures < _PATIENCE
+            and run.ledger.work - since < _STALLED_WORK
+            and not done()
+        ):
+            number, before = int((self._spent / self._credit).argmin()), run.ledger.work
             run.clock.check()
-            found = self._moves[number](subproblem, self._best) if self._best else moves.restart(subproblem, None)
-            self._spent[number] += subproblem.work - before + 1e5
+            found = (
+                self._moves[number](subproblem, self._best)
+                if self._best
+                else moves.restart(subproblem, None)
+            )
+            self._spent[number] += run.ledger.work - before + 1e5
             failures += 1
             if found is not None and (self._best is None or found.beats(self._best)):
-                gain = math.inf if self._best is None else self._best.point.objective - found.point.objective
+                gain = (
+                    math.inf
+                    if self._best is None
+                    else self._best.point.objective - found.point.objective
+                )
                 self._best = found
                 self._credit[number] += 0.5
                 run.record(found.point.x)
                 if gain > 1e-4 * abs(found.point.objective):
-                    failures, since = 0, subproblem.work
+                    failures, since = 0, run.ledger.work

@@ -47,7 +47,11 @@ def quantile_bound(run: Run, problem: Problem, x: Array) -> float:
 
 def relaxation_bound(run: Run, problem: Problem, x: Array) -> float:
     """The tightened mixed-integer program, with its binaries relaxed."""
-    if not problem.is_convex_quadratic or problem.has_recourse or problem.scenarios.bodies.entries > _MOST_ENTRIES:
+    if (
+        not problem.is_convex_quadratic
+        or problem.has_recourse
+        or problem.scenarios.bodies.entries > _MOST_ENTRIES
+    ):
         return -np.inf
     try:
         capped = cap_rows(problem, run.engine(), run.clock.check, x, budget=BUDGET / 5)

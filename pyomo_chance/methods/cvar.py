@@ -3,6 +3,8 @@
 Rockafellar and Uryasev, "Optimization of conditional value-at-risk".
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from pyomo_chance.engines.solution import Solution, Status
@@ -28,6 +30,11 @@ def approximate(run: Run, problem: Problem) -> Solution:
     means = tail.sums(np.array([chance.allowance for chance in scenarios.chances]))
     program = tail.program.with_constraints(Constraints.at_most(Functions(means), 0.0))
     solution = tail.rows.solve(program.started_at(tail.start(x)), x)
+    if solution.status is Status.INFEASIBLE:
+        elastic = Subproblem(run, replace(problem, program=problem.program.without_objective()))
+        nearest = elastic.solve(scenarios.weights, elastic.at(x))
+        if not isinstance(nearest, Status):
+            run.note_attempt(nearest.x)
     if solution.x is None:
         return solution
     x = Subproblem(run, problem).at(solution.x[: len(x)], scenarios.has_rows).x

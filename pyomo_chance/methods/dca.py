@@ -1,5 +1,6 @@
 """The DC algorithm: problem (11) of Li, Jiang and Jiang, started from the CVaR solution."""
 
+from pyomo_chance.engines.solution import Status
 from pyomo_chance.methods import cvar
 from pyomo_chance.methods.exchange import finish
 from pyomo_chance.methods.options import LocalOptions
@@ -19,6 +20,8 @@ def solve(run: Run, options: LocalOptions) -> Ending | None:
         start = cvar.approximate(run, problem)
         if start.x is not None:
             run.record(start.x)
+    if start.status is Status.UNBOUNDED:
+        return Ending.UNBOUNDED
     if (x := run.x) is None:
         run.notes.append(
             f"DCA needs a feasible start, and the CVaR approximation gave none ({start.status.name.lower()}). "

@@ -16,7 +16,7 @@ from pyomo_chance.methods.selection import (
 from pyomo_chance.methods.subproblem import Subproblem
 from pyomo_chance.problem.arrays import Array
 
-# The default effort, in the units of `Subproblem.work`: about a second.
+# The default effort, in the ledger's units of work.
 WORK = 1e7
 
 
@@ -42,7 +42,7 @@ def improve(
 
     `depth` is the number of dropped scenarios that are tried in the place of a released one.
     """
-    limit, failures = subproblem.work + work, np.zeros(len(subproblem.scenarios))
+    limit, failures = subproblem.run.ledger.work + work, np.zeros(len(subproblem.scenarios))
     while True:
         value = release_value(subproblem, current.point)
         dropped = current.dropped & current.point.failing
@@ -51,7 +51,7 @@ def improve(
             candidates = candidates[np.argsort(-value[candidates])[:10]]
         # A release that failed before will most likely fail again, so the others go first.
         for released in candidates[np.lexsort((-value[candidates], failures[candidates]))]:
-            if subproblem.work >= limit:
+            if subproblem.run.ledger.work >= limit:
                 return current
             found = _exchange(subproblem, current, dropped, released, depth)
             if found is not None:

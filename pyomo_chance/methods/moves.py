@@ -6,7 +6,14 @@ import numpy as np
 
 from pyomo_chance.methods import exchange, lifted
 from pyomo_chance.methods.bigm.restricted import best_selection
-from pyomo_chance.methods.selection import Selection, descend, release_value, select, settle
+from pyomo_chance.methods.selection import (
+    Selection,
+    better_than,
+    descend,
+    release_value,
+    select,
+    settle,
+)
 from pyomo_chance.methods.sqp import convexified, lagrangian_hessian
 from pyomo_chance.methods.sqp_step import Model
 from pyomo_chance.methods.subproblem import Subproblem
@@ -28,8 +35,9 @@ def restart(subproblem: Subproblem, current: Selection | None) -> Selection | No
     state = lifted.starting_state(relaxed)
     relief = random.random(len(problem.scenarios)) * problem.scenarios.droppable * random.random()
     state = lifted.State(state.point, first * state.penalty, relief)
-    state = lifted.iterate(relaxed, state, lifted.Schedule(growth=growth, step=step, inner=1, recorded=False))
-    subproblem.work += relaxed.work
+    state = lifted.iterate(
+        relaxed, state, lifted.Schedule(growth=growth, step=step, inner=1, recorded=False)
+    )
     found = settle(subproblem, state.point)
     return found and exchange.improve(subproblem, found, _WORK)
 
@@ -42,7 +50,9 @@ def kick(subproblem: Subproblem, current: Selection) -> Selection | None:
         return None
     count = 1 + int(random.integers(min(max(len(failing) // 2, 1), 12)))
     # The less violated a scenario is, the likelier it is to be enforced.
-    chosen = failing[smallest(current.point.worst[failing] * random.exponential(size=len(failing)), count)]
+    chosen = failing[
+        smallest(current.point.worst[failing] * random.exponential(size=len(failing)), count)
+    ]
     dropped, point = current.point.failing.copy(), current.point
     dropped[chosen] = False
     for _ in range(count + 1):
@@ -70,28 +80,49 @@ def neighbourhood(subproblem: Subproblem, current: Selection, size: int = 20) ->
     for side in (point.failing, ~point.failing):
         members = np.flatnonzero(side & scenarios.has_rows & scenarios.droppable)
         free[members[smallest(distance[members], size)]] = True
+    if problem.has_recourse:
+        # Recourse hides the slack, and is costly: only a few scenarios that were needed take part.
+        needed = np.flatnonzero((subproblem.needed > 0) & ~point.failing)
+        failing = np.flatnonzero(subproblem.whole & point.failing)
+        free &= ~subproblem.whole
+        free[
+            needed[smallest(-subproblem.needed[needed] * run.random.random(len(needed)), size // 2)]
+        ] = True
+        free[failing[smallest(distance[failing], size // 5)]] = True
     radius = max(abs(point.x).max(initial=0.0), 0.1) * 2 ** run.random.uniform(-2, 0)
     dropped = _propose(subproblem, current, free, radius)
-    subproblem.work += 5000 * size * (len(point.x) + 20)
     if dropped is None or (dropped == point.failing).all():
         return None
+    if problem.program.has_integers:
+        found = select(subproblem, dropped, point, better_than(point.objective))
+        return found and descend(subproblem, found)
     found = select(subproblem, dropped, point)
     return found and exchange.improve(subproblem, descend(subproblem, found), _WORK)
 
 
-def _propose(subproblem: Subproblem, current: Selection, free: Array, radius: float) -> Array | None:
+def _propose(
+    subproblem: Subproblem, current: Selection, free: Array, radius: float
+) -> Array | None:
     problem, run, point = subproblem.problem, subproblem.run, current.point
     variables, scenarios = problem.variables, problem.scenarios
     if problem.is_linear or problem.program.has_integers:
         # A box around the point makes every M finite.
         reach = np.maximum(radius, variables.integer)
-        lower, upper = np.maximum(variables.lower, np.floor(point.x - reach)), np.minimum(variables.upper, np.ceil(point.x + reach))
+        lower, upper = (
+            np.maximum(variables.lower, np.floor(point.x - reach)),
+            np.minimum(variables.upper, np.ceil(point.x + reach)),
+        )
         program = replace(problem.program, variables=replace(variables, lower=lower, upper=upper))
-        return best_selection(run, replace(problem, program=program), point.x, point.failing, free, 200)
+        return best_selection(
+            run, replace(problem, program=program), point.x, point.failing, free, 200
+        )
     multipliers = np.zeros(len(scenarios.body))
     rows = scenarios.worst_rows(point.excess, point.worst, point.binding)
     multipliers[rows] = point.price[scenarios.scenario[rows]]
     hessian = convexified(lagrangian_hessian(problem, point.x, multipliers), 0.0)[0]
-    model, penalty = Model(run, problem, point.x, radius, hessian), 10 * point.price.max(initial=0.1)
+    model, penalty = (
+        Model(run, problem, point.x, radius, hessian),
+        10 * point.price.max(initial=0.1),
+    )
     step = model.step(point.failing, penalty)
     return step and model.better_selection(step, free, penalty)

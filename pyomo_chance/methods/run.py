@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_chance.engines.clock import Clock, Stopped
-from pyomo_chance.engines.engine import Engine
+from pyomo_chance.engines.engine import Engine, Ledger
 from pyomo_chance.methods.options import Options
 from pyomo_chance.methods.outcome import Ending, Iteration, Outcome
 from pyomo_chance.problem.arrays import Array
@@ -41,19 +41,18 @@ class Run:
         self.scaled = scale(problem)
         self.problem, self.clock, self.tee = self.scaled.problem, clock, listener is not None
         self.random = np.random.default_rng(options.seed)
-        self.bound = -math.inf
+        self.bound, self.ledger = -math.inf, Ledger()
         self.notes: list[str] = []
         self.findings: dict[str, float | bool | None] = {}
         self._best: Recount | None = None
         self._nearest: Recount | None = None
-        self._settled = False
-        self._faults: list[str] = []
+        self._clean = self._settled = False
         self._history: list[Iteration] = []
         self._times: dict[str, float] = {}
         self._phase, self._since = "presolve", clock.elapsed
 
     def engine(self) -> Engine:
-        return Engine(self.clock, self._options.ipopt_options or {}, self._faults)
+        return Engine(self.clock, self.ledger, self._options.ipopt_options)
 
     @property
     def x(self) -> Array | None:
@@ -67,26 +66,36 @@ class Run:
     def gap_is_closed(self, gap: float) -> bool:
         return self._best is not None and self.value - self.bound <= gap * abs(self.value) + 1e-8
 
-    def offer(self, x: Array, settled: bool = False) -> bool:
-        """Keep `x` if it is the best feasible point so far, and say whether it was kept.
+    def offer(self, x: Array, clean: bool = False, settled: bool = False) -> None:
+        """Keep `x` if it is the best feasible point so far.
 
-        `settled` marks a local optimum. It wins over a point that is better by tolerances alone.
+        A `clean` point is an engine's solution on a fixed selection, and wins over one that is
+        better only through tolerances. A `settled` point is clean, and a local optimum too.
         """
-        x = self._original.variables.snapped(
-            x[: len(self.scaled.variables)] * self.scaled.variables
-        )
-        limit = math.inf
-        if self._best is not None:
-            margin = _SAME * abs(self._best.objective) + 1e-9 * self.scaled.objective
-            limit = self._best.objective + margin * (settled - self._settled)
-        if self._best is not None and not self._original.program.objective.value(x) < limit:
-            return False
-        count = recount(self._original, x)
+        original, best, clean = self._original, self._best, clean or settled
+        x = original.variables.snapped(x[: len(self.scaled.variables)] * self.scaled.variables)
+        gain, margin = math.inf, 0.0
+        if best is not None:
+            gain = best.objective - original.program.objective.value(x)
+            margin = _SAME * (abs(best.objective) + 5 * self.scaled.objective)
+        better, same = gain > margin * (self._clean - clean), abs(gain) <= margin
+        if not better and not (same and settled and not self._settled):
+            return
+        count = recount(original, x)
+        self._remember(count)
         if count.feasible:
-            self._best, self._settled = count, settled
-        elif self._nearest is None or _distance(count) < _distance(self._nearest):
+            self._settled = settled or (same and self._settled)
+            if better:
+                self._best, self._clean = count, clean
+
+    def note_attempt(self, x: Array) -> None:
+        """Let `x` say how near the run came, without making it an answer."""
+        self._remember(recount(self._original, x * self.scaled.variables))
+
+    def _remember(self, count: Recount) -> None:
+        nearer = self._nearest is None or _distance(count) < _distance(self._nearest)
+        if nearer and not count.feasible:
             self._nearest = count
-        return count.feasible
 
     def forget_start(self) -> None:
         """For a method whose answer must be its own, even if the model's values are better."""
@@ -147,7 +156,7 @@ class Run:
         if ending is Ending.OPTIMAL and not trusted:
             ending = Ending.FEASIBLE
         bound = min(self.bound, self.value) * self.scaled.objective if trusted else -math.inf
-        notes = [*notes, *(f"An engine failed: {fault}" for fault in self._faults[:1])]
+        notes = [*notes, *(f"An engine failed: {fault}" for fault in self.ledger.faults[:1])]
         return Outcome(
             ending, best, self._nearest, bound, notes, self.findings, self._times, self._history
         )

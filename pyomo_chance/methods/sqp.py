@@ -54,7 +54,9 @@ def solve(run: Run, options: SqpOptions) -> Ending | None:
     return ending
 
 
-def iterate(subproblem: Subproblem, options: SqpOptions, given: Array | None) -> tuple[Array, Ending | None]:
+def iterate(
+    subproblem: Subproblem, options: SqpOptions, given: Array | None
+) -> tuple[Array, Ending | None]:
     """`given` is a feasible start, if there is one."""
     run, problem = subproblem.run, _with_curved_rows_penalised(subproblem.problem)
     x, penalty = _start(subproblem, problem, given)
@@ -81,14 +83,9 @@ def iterate(subproblem: Subproblem, options: SqpOptions, given: Array | None) ->
                 break
             penalty *= 10
             continue
-        trial = Point.at(problem, problem.variables.snapped(point.x + step.d))
-        actual = (
-            point.objective
-            - trial.objective
-            + penalty * (violation - _ranking(problem.scenarios, trial)[1])
-        )
+        trial = _accepted(problem, model, point, step, penalty, predicted)
         multipliers = step.multipliers
-        if actual >= 1e-8 * predicted:  # False for NaN, outside a function's domain
+        if trial is not None:
             point, radius = trial, max(2 * length, options.reset_radius * size)
             run.record(point.x, radius=radius, penalty=penalty)
             if abs(point.x).max() > 1e12 * size:
@@ -98,6 +95,30 @@ def iterate(subproblem: Subproblem, options: SqpOptions, given: Array | None) ->
     else:
         return point.x, Ending.ITERATION_LIMIT
     return point.x, None
+
+
+def _accepted(
+    problem: Problem, model: Model, point: Point, step: Step, penalty: float, predicted: float
+) -> Point | None:
+    """The end of the step if it passes the ratio test, at once or after a correction.
+
+    Curved rows are violated to second order, and their penalty would reject many a good step.
+    """
+
+    def end(step: Step) -> Point:
+        return Point.at(problem, problem.variables.snapped(point.x + step.d))
+
+    def merit(at: Point) -> float:
+        return at.objective + penalty * _ranking(problem.scenarios, at)[1]
+
+    # Outside a function's domain the merit is NaN or infinite, and fails the test.
+    wanted, trial = merit(point) - 1e-8 * predicted, end(step)
+    if merit(trial) <= wanted:
+        return trial
+    again = (
+        model.corrected(step, trial.excess, penalty) if problem.scenarios.bodies.nonlinear else None
+    )
+    return trial if again is not None and merit(trial := end(again)) <= wanted else None
 
 
 def _with_curved_rows_penalised(problem: Problem) -> Problem:
@@ -200,4 +221,7 @@ def convexified(hessian: Sparse, last: float) -> tuple[Sparse, float]:
     shift = last / 3 if last else 1e-4 * abs(hessian.data).max()
     while not is_semidefinite(hessian + shift * identity):
         shift *= 8
+    # Too large a shift hides the better points further away.
+    for _ in range(3):
+        shift /= 2 if is_semidefinite(hessian + shift / 2 * identity) else 1
     return hessian + shift * identity, shift

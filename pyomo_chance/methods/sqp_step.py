@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_chance.methods.bigm.restricted import best_selection
-from pyomo_chance.methods.linearised import linearised
+from pyomo_chance.methods.linearised import finite, linearised
 from pyomo_chance.methods.point import Point
 from pyomo_chance.methods.run import Run
 from pyomo_chance.methods.subproblem import Subproblem
@@ -55,11 +55,23 @@ class Model:
                 replace(linear.program, objective=objective), rows, np.ones(len(x), dtype=bool)
             ),
         )
-        self._origin = self._subproblem.at(np.zeros(len(x)))
+
+    def corrected(self, step: Step, excess: Array, penalty: float) -> Step | None:
+        """The second-order correction: the step again, with the rows exact at its end."""
+        problem = self._subproblem.problem
+        rows = problem.scenarios
+        limit = rows.bodies.values(step.d)[rows.body] - finite(excess)
+        shifted = Subproblem(self._run, replace(problem, scenarios=replace(rows, limit=limit)))
+        return self._solve(shifted, step.dropped, penalty)
 
     def step(self, dropped: Array, penalty: float) -> Step | None:
+        return self._solve(self._subproblem, dropped, penalty)
+
+    def _solve(self, subproblem: Subproblem, dropped: Array, penalty: float) -> Step | None:
         counted = ~dropped[self._linear.scenarios.scenario]
-        point = self._subproblem.solve(penalty * counted, self._origin)
+        point = subproblem.solve(
+            penalty * counted, subproblem.at(subproblem.problem.variables.start)
+        )
         if not isinstance(point, Point):
             return None
         violation = float(np.maximum(point.excess[counted], 0).sum())

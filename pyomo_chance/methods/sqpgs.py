@@ -38,8 +38,10 @@ class SamplingOptions(LocalOptions):
     variant: str = option(
         "sqp", one_of("sqp", "slp"), "Quadratic steps, or linear ones in a trust region."
     )
-    tolerance: float = option(
-        1e-8, POSITIVE, "Stop when the sampling radius falls to this share of the point's size."
+    tolerance: float | None = option(
+        None,
+        POSITIVE,
+        "Last sampling radius, as a share of the point's size: 1e-8, or 1e-4 on a smooth model.",
     )
 
 
@@ -70,14 +72,15 @@ def iterate(run: Run, problem: Problem, options: SamplingOptions) -> tuple[Array
     size = max(abs(x).max(initial=0.0), 1.0)
     radius, weight, allowed, reach = 0.1 * size, 0.1, 0.1, size
     pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
-    values, previous, error, trusted = functions.values(x), None, np.inf, True
-    converged = None
+    values, previous, error, failures = functions.values(x), None, np.inf, 0
+    # On a smooth model the solve on the selection gives the last digits.
+    converged, tolerance = None, options.tolerance or (1e-4 if problem.is_smooth else 1e-8)
     for _ in range(options.max_iterations):
         if not np.isfinite(values).all() or abs(x).max(initial=0.0) > 1e12 * size or weight < 1e-12:
             converged = False
             break
-        if radius <= options.tolerance * max(abs(x).max(initial=0.0), 1e-2):
-            converged = trusted
+        if radius <= tolerance * max(abs(x).max(initial=0.0), 1e-2):
+            converged = True
             break
         hessian = _bfgs(pairs, radius, len(x)) if options.variant == "sqp" else None
         box = steps(variables, x, np.inf if hessian is not None else reach)
@@ -85,11 +88,16 @@ def iterate(run: Run, problem: Problem, options: SamplingOptions) -> tuple[Array
             engine, functions.gradients(x, radius, run.random), values, weight, hessian, box, radius
         )
         if direction is None:
-            radius, trusted = radius / 2, trusted and radius < 1e-5 * size
+            # New samples and a plain Hessian usually give a program that the engine can solve.
+            pairs.clear()
+            failures += 1
+            if failures == 10:
+                converged = False
+                break
             continue
         if previous is not None:
             pairs.append((x - previous[0], direction.gradient - previous[1]))
-        previous, error = (x, direction.gradient), min(error, direction.error)
+        previous, error, failures = (x, direction.gradient), min(error, direction.error), 0
         run.findings["optimality_estimate"] = error
         found = None
         if (

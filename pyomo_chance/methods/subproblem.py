@@ -7,6 +7,7 @@ A weight of zero drops a scenario, and an infinite one enforces it.
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from pyomo_chance.methods.penalty_program import PenaltyProgram
 from pyomo_chance.methods.point import Point
 from pyomo_chance.methods.recourse import Recourse
 from pyomo_chance.methods.run import Run
-from pyomo_chance.problem.arrays import Array, smallest
+from pyomo_chance.problem.arrays import Array, smallest, zeros
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.recount import ordinary_violation
@@ -28,15 +29,14 @@ _NEWTON_STEPS = 8
 
 
 class Subproblem:
-    """`work` weighs what was sent to engines. It stands in for time, and is the same in each run."""
-
     def __init__(self, run: Run, problem: Problem) -> None:
         self.run, self.problem, self.scenarios = run, problem, problem.scenarios
-        self.work = 0.0
         self._engine, self._programs = run.engine(), PenaltyProgram(problem)
         self._size = 20 + int(1.5 * math.sqrt(len(self.scenarios)))
         self._recourse = Recourse(problem, run.engine()) if problem.has_recourse else None
-        self.whole = self._recourse.present if self._recourse else np.zeros(len(self.scenarios), dtype=bool)
+        self.whole = (
+            self._recourse.present if self._recourse else np.zeros(len(self.scenarios), dtype=bool)
+        )
         # For each scenario with recourse, when the engine first needed it; 0 if it never has.
         self.needed = np.zeros(len(self.scenarios), dtype=int)
 
@@ -45,7 +45,7 @@ class Subproblem:
         if self._recourse and complete is not None:
             completed = self._recourse.complete(x, complete)
             x = x if completed is None else completed
-        self.work += self.scenarios.bodies.entries / 50 + len(self.scenarios.body) / 5
+        self.run.ledger.work += self.scenarios.bodies.entries / 50 + len(self.scenarios.body) / 5
         return Point.at(self.problem, x)
 
     def enforce(self, dropped: Array, start: Point, cutoff: float = math.inf) -> Point | Status:
@@ -75,6 +75,8 @@ class Subproblem:
         )
         if not straight or len(self.scenarios) < 10 * self._size:
             return self.solve(weights, start)
+        if self._interior is not None:
+            return self._interior.approach(weights, start)
         current = start
         for _ in range(_NEWTON_STEPS):
             band = self._band(weights, current)
@@ -91,6 +93,18 @@ class Subproblem:
             if last - now <= 0.1 * (before - now):
                 break
         return current
+
+    @cached_property
+    def _interior(self) -> "Subproblem | None":
+        """A twin for the interior point engine, where a tall linear program has few variables.
+
+        The simplex method takes a step for each row that crosses, and here thousands do.
+        """
+        program, width = self.problem.program, len(self.problem.variables)
+        if not self.problem.is_linear or len(self.scenarios) < max(3000, 30 * width):
+            return None
+        objective = replace(program.objective, hessian=zeros(width, width))
+        return Subproblem(self.run, replace(self.problem, program=replace(program, objective=objective)))
 
     def _band(self, weights: Array, point: Point) -> Band:
         keeps = self._programs.keeps_rows
@@ -112,7 +126,7 @@ class Subproblem:
 
     def _solve_band(self, band: Band, start: Point, cutoff: float) -> Point | Status:
         program, extends = self._programs.build(band, start)
-        solution = self._run_engine(program, extends)
+        solution = self._engine.solve(program, _SEARCH, extends=extends)
         if solution.runs_away:
             return self._stop_on_ray(program, band)
         if solution.x is None:
@@ -120,14 +134,6 @@ class Subproblem:
         if solution.solved and program.objective.value(solution.x) >= cutoff:
             return Status.LIMIT
         return self._point(solution, band)
-
-    def _run_engine(self, program: Program, extends: bool) -> Solution:
-        size = 3000 + program.constraints.functions.entries + len(program.variables)
-        if (hessian := program.objective.hessian) is not None:
-            size += hessian.nnz // 2
-        effort = 1 if program.is_linear else 3 if program.is_convex_quadratic else 15
-        self.work += size * effort * (100 if program.has_integers else 1)
-        return self._engine.solve(program, _SEARCH, extends=extends)
 
     def _point(self, solution: Solution, band: Band) -> Point:
         assert solution.x is not None
@@ -162,7 +168,7 @@ class Subproblem:
             lower = np.where(np.isinf(variables.lower), centre - reach, variables.lower)
             upper = np.where(np.isinf(variables.upper), centre + reach, variables.upper)
             boxed = replace(program, variables=replace(variables, lower=lower, upper=upper))
-            solution = self._run_engine(boxed, self._programs.keeps_rows)
+            solution = self._engine.solve(boxed, _SEARCH, extends=self._programs.keeps_rows)
             if solution.x is not None:
                 point = self._point(solution, band)
                 if len(band.mistakes(point)[0]):

@@ -67,8 +67,8 @@ def model_of(program: Program) -> Any:
         variable.bounds = (_finite(lower), _finite(upper))
         variable.set_value(_finite(start), skip_validation=True)
     (cost,) = expressions(program.objective.as_function(), variables)
-    model.objective = pyo.Objective(expr=cost + program.objective.constant)
     model.zero = pyo.Var(bounds=(0, 0))
+    model.objective = pyo.Objective(expr=cost + program.objective.constant + model.zero)
     model.rows = constraint_list(program.constraints, variables, model.zero)
     return model
 

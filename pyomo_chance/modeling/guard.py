@@ -21,7 +21,7 @@ class _Explained(type):
     """A writer prints the type that it does not know, so the type carries the advice."""
 
     def __repr__(cls) -> str:
-        return f"{ADVICE} Scenarios"
+        return f"{ADVICE} ({cls.__name__})"
 
 
 class Scenario(IndexedBlock, metaclass=_Explained):
@@ -31,7 +31,7 @@ class Scenario(IndexedBlock, metaclass=_Explained):
         super().__init__(*args, ctype=Scenario, **kwargs)
 
 
-class Untransformed(Symbol):
+class Untransformed(Symbol, metaclass=_Explained):
     """A parameter that cannot be read while its chance constraint is active."""
 
     __slots__ = ("_owner",)

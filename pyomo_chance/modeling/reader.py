@@ -44,7 +44,12 @@ class Reading:
     first_use: dict[str | External, Any]
 
     def current_values(self) -> Array:
-        return self.require_values(self.problem.variables.start, self.chances[0].name)
+        """Recourse that a solver never saw, because its scenario's rows were removed, rests."""
+        variables, x = self.problem.variables, self.problem.variables.start.copy()
+        for column in np.flatnonzero(np.isnan(x)):
+            if _is_inside_scenario(self.variables[column]):
+                x[column] = np.clip(0, variables.lower[column], variables.upper[column])
+        return self.require_values(x, self.chances[0].name)
 
     def require_values(self, x: Array, name: str) -> Array:
         """Every variable in a scenario row needs a value. The others get zero."""

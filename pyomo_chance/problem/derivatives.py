@@ -52,9 +52,10 @@ def symbolic(shape: Shape) -> Any:
         return intercept + casadi.dot(slopes, casadi.vertcat(*operands))
 
     value = shape.run(_arithmetic(), inputs, tangent)
-    return casadi.Function(
-        "term", [arguments, casadi.vertcat(casadi.SX(0, 1), *constants)], [value]
-    )
+    # The derivative of x**c by c is NaN at zero, and would spread to the other derivatives.
+    fixed = {"is_diff_in": [True, False]}
+    every = casadi.vertcat(casadi.SX(0, 1), *constants)
+    return casadi.Function("term", [arguments, every], [value], fixed)
 
 
 def _tangents(shape: Shape, arguments: Array, constants: Array) -> list[Array]:

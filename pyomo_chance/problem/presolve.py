@@ -14,10 +14,6 @@ from pyomo_chance.problem.scenarios import Scenarios
 _RANGE_BUDGET = 2_000_000
 
 
-def presolve(problem: Problem) -> Problem:
-    return apply_quantile_bounds(give_up_hopeless(problem))
-
-
 def hopeless(problem: Problem) -> Array:
     """The scenarios with a row that fails everywhere within the variables' bounds."""
     scenarios, bodies = problem.scenarios, problem.scenarios.bodies

@@ -35,7 +35,10 @@ def scale(problem: Problem) -> Scaled:
     units, old = _variable_units(problem), problem.variables
     variables = Variables(old.lower / units, old.upper / units, old.integer, old.start / units)
     objective = problem.program.objective.in_units(units)
+    # Too large a unit would hide real differences below the engines' tolerances, so a guess that
+    # the variables are large counts only in part.
     objective_unit = _objective_unit(objective)
+    objective_unit = float(np.clip(_objective_unit(problem.program.objective), 1e-3 * objective_unit, objective_unit))
     constraints = _scaled_constraints(problem.program.constraints, units)
     scenarios, row_units = _scaled_scenarios(problem.scenarios, units)
     program = Program(variables, objective.scaled(1 / objective_unit), constraints)
@@ -103,15 +106,8 @@ def _variable_units(problem: Problem) -> Array:
         problem.program.constraints,
     )
     sample = np.random.default_rng(0).permutation(len(scenarios.body))[:_SAMPLED_ROWS]
-    identity = sp.eye_array(len(variables), format="csr")
-    matrix = sp.vstack([ordinary.functions.linear, scenarios.functions(sample).linear, identity])
-    limits = np.concatenate(
-        [
-            _largest_finite(ordinary.lower, ordinary.upper),
-            abs(scenarios.limit[sample]),
-            _largest_finite(variables.lower, variables.upper),
-        ]
-    )
+    matrix = sp.vstack([ordinary.functions.linear, scenarios.functions(sample).linear])
+    limits = np.concatenate([_largest_finite(ordinary.lower, ordinary.upper), abs(scenarios.limit[sample])])
     entries = sp.hstack([matrix, sp.csr_array(limits[:, None])], format="coo")
     entries.eliminate_zeros()
     several = np.bincount(entries.row, minlength=len(limits))[entries.row] > 1
@@ -126,7 +122,10 @@ def _variable_units(problem: Problem) -> Array:
     for _ in range(20):
         level = _means(row, size + exponent[column], len(limits))
         exponent = np.where(free, _means(column, level[row] - size, len(free)), 0.0)
-    guess = 2.0 ** np.round(exponent[:-1])
+    # A bound can show that a variable is small. A large one often only stands for infinity.
+    reach = np.maximum(abs(variables.lower), abs(variables.upper))
+    ceiling = np.log2(np.where(free[:-1] & (reach > 0), reach, np.inf))
+    guess = 2.0 ** np.round(np.minimum(exponent[:-1], ceiling))
     if ((guess > _ORDINARY_SIZES[0]) & (guess < _ORDINARY_SIZES[1])).all():
         return np.ones(len(variables))
     return guess

@@ -87,6 +87,8 @@ class PyomoBackend:
             return Solution(Status.UNBOUNDED if ended == Condition.unbounded else Status.INFEASIBLE)
         optimal = ended in (Condition.optimal, Condition.globallyOptimal)
         status = Status.OPTIMAL if optimal else Status.LIMIT if ended in _LIMITS else Status.FAILED
+        if optimal and x is not None and program.is_linear and not program.has_integers:
+            bound = program.objective.value(x)
         known = (
             status is not Status.FAILED and isinstance(bound, numbers.Real) and math.isfinite(bound)
         )

@@ -60,9 +60,7 @@ class AlsoX(ChanceSolver):
     recipe = Recipe(alsox.solve, alsox.AlsoXOptions, _SMOOTH)
 
 
-@register(
-    "ccp_bigm", doc="Chance constraints by an exact mixed-integer reformulation"
-)
+@register("ccp_bigm", doc="Chance constraints by an exact mixed-integer reformulation")
 class BigM(ChanceSolver):
     recipe = Recipe(exact.solve, exact.BigMOptions, (refusals.too_many_samples,))
 

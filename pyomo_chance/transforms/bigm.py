@@ -68,9 +68,7 @@ def _formulate(reading: Reading, big_m: float | None) -> tuple[Formulation, Arra
     given = None if big_m is None else np.full(len(whole.scenarios.body), float(big_m))
     clock = Clock()
     try:
-        capped = cap_rows(
-            problem, Engine(clock, {}, []), clock.check, problem.starting_point(), given
-        )
+        capped = cap_rows(problem, Engine(clock), clock.check, problem.starting_point(), given)
     except NoBigM as missing:
         raise ValueError(reading.explain(missing)) from None
     if capped.doubt:

@@ -63,7 +63,7 @@ def solve(run: Run, options: BigMOptions) -> Ending | None:
         gap=gap_for(problem, options.gap), tee=run.tee, options=options.solver_options or {}
     )
     with run.phase("search"):
-        return prove(run, problem, formulation, search, options.solver)
+        return prove(run, problem, formulation, search, options.solver) or Ending.FEASIBLE
 
 
 def gap_for(problem: Problem, gap: float | None) -> float:
@@ -174,7 +174,7 @@ def _clean_up(run: Run, problem: Problem, x: Array, dropped: Array) -> None:
     )
     point = subproblem.enforce(dropped, subproblem.at(x))
     if not isinstance(point, Status):
-        run.offer(point.x, settled=True)
+        run.offer(point.x, clean=True)
         run.record(point.x)
 
 

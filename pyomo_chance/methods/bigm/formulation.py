@@ -41,7 +41,7 @@ class Formulation:
         return values
 
     def dropped(self, values: Array) -> Array:
-        return (self.binary >= 0) & (values[self.binary] > 0.5)
+        return np.isin(self.binary, np.flatnonzero(values > 0.5))
 
 
 def formulate(capped: Capped) -> Formulation:

@@ -18,11 +18,12 @@ def best_selection(
 ) -> Array | None:
     """Only the scenarios of the mask `free` may change from `dropped`, which suits `x`.
 
-    Of the enforced rows only those nearest to binding are seen, so the result is a proposal.
+    Of the enforced rows only those nearest to binding and without recourse are seen, so the result is a proposal.
     """
     scenarios = problem.scenarios
     excess = scenarios.excess(x)
-    enforced = np.flatnonzero((~free & ~dropped)[scenarios.scenario])
+    plain = ~np.isin(np.arange(len(scenarios)), problem.owner)
+    enforced = np.flatnonzero((plain & ~free & ~dropped)[scenarios.scenario])
     enforced = enforced[largest_per_group(scenarios.body[enforced], excess[enforced])]
     enforced = enforced[smallest(-excess[enforced], _ENFORCED_ROWS)]
     program = problem.program.with_constraints(problem.enforced(enforced))

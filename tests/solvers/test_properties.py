@@ -1,0 +1,125 @@
+"""Every solver against enumeration. PYOMO_CHANCE_EXAMPLES=1000 runs a large batch."""
+
+import os
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from pyomo_chance import ChanceConstraint
+from tests.instances import INF, Chance, assert_exact, judge, optimum, random_instance
+from tests.models import CONTINUOUS_ONLY, SOLVERS, ended, solve
+
+EXAMPLES = int(os.environ.get("PYOMO_CHANCE_EXAMPLES", 12))
+randoms = st.randoms(use_true_random=True)
+
+
+def examples(factor=1):
+    return settings(
+        max_examples=int(factor * EXAMPLES),
+        derandomize=True,
+        deadline=None,
+        database=None,
+        suppress_health_check=list(HealthCheck),
+    )
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@examples()
+@given(randoms)
+def test_no_solver_says_anything_false(solver, random):
+    name = solver.split()[0]
+    judge(random_instance(random, integers=name not in CONTINUOUS_ONLY), name, **SOLVERS[solver])
+
+
+@pytest.mark.parametrize("options", [{}, {"warm_start": False}, {"solver": "highs"}], ids=str)
+@examples(4)
+@given(randoms)
+def test_bigm_finds_the_optimum_or_proves_that_there_is_none(options, random):
+    assert_exact(random_instance(random), **options)
+
+
+def reordered(instance, random):
+    def shuffle(chance):
+        pairs = random.sample(list(zip(chance.scenarios, chance.weights)), len(chance.weights))
+        return Chance(*zip(*pairs), chance.risk)
+
+    return instance.with_chances(shuffle)
+
+
+def split(instance, random):
+    def double(chance):
+        weights = (
+            *(3 * w for w in chance.weights[:-1]),
+            chance.weights[-1],
+            2 * chance.weights[-1],
+        )
+        return Chance((*chance.scenarios, chance.scenarios[-1]), weights, chance.risk)
+
+    return instance.with_chances(double)
+
+
+def rescaled(instance, random):
+    sizes = [1 if whole else 10.0 ** random.randint(-3, 5) for whole in instance.integer]
+    return replace(
+        instance,
+        units={
+            "objective": 10.0 ** random.randint(-6, 9),
+            "rows": 10.0 ** random.randint(-5, 6),
+            "variables": sizes,
+        },
+    )
+
+
+def flipped(instance, random):
+    return replace(instance, cost=tuple(-c for c in instance.cost), sense=-instance.sense)
+
+
+@pytest.mark.parametrize("change", [reordered, split, rescaled, flipped])
+@examples(2)
+@given(randoms)
+def test_exact_answers_survive_a_change_of_form(change, random):
+    instance = random_instance(random, unbounded=False)
+    assert_exact(change(instance, random), best=optimum(instance))
+
+
+@examples()
+@given(randoms)
+def test_exact_answers_never_get_worse_as_risk_grows(random):
+    instance, found = random_instance(random, unbounded=False), []
+    for risk in (Fraction(0), Fraction(1, 5), Fraction(1, 2)):
+        value = assert_exact(
+            instance.with_chances(lambda chance, risk=risk: replace(chance, risk=risk))
+        )
+        found.append(INF if value is None else value)
+    assert all(later <= earlier + 1e-5 for earlier, later in zip(found[:-1], found[1:]))
+
+
+@examples()
+@given(st.integers(0, 2**32), st.booleans())
+def test_samples_and_scenarios_give_the_same_exact_answer(seed, curved):
+    table = np.random.default_rng(seed).integers(-2, 5, (8, 2, 3))
+
+    def rows(m, xi):
+        return [
+            xi[j, 0] * m.x[0] + xi[j, 1] * m.x[1] ** (2 if curved else 1) <= xi[j, 2] + 2
+            for j in (0, 1)
+        ]
+
+    answers = []
+    for form in (
+        {"samples": table, "rule": rows},
+        {"scenarios": range(8), "rule": lambda m, s: rows(m, table[s])},
+    ):
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var([0, 1], bounds=(-1, 4))
+        m.cost = pyo.Objective(expr=m.x[0] + 2 * m.x[1], sense=pyo.maximize)
+        m.cc = ChanceConstraint(**form, risk=0.25)
+        results = solve(m, "ccp_bigm")
+        assert ended(results) == "optimal"
+        answers.append(results.chance.objective)
+    assert answers[0] == pytest.approx(answers[1], rel=2e-4, abs=1e-3 if curved else 1e-6)
