@@ -113,7 +113,7 @@ def random_instance(random, integers=True, recourse=True, unbounded=True):
 
 
 def build(instance):
-    """`units` may multiply the "objective" and the "rows", and give a unit to each of "variables"."""
+    """`units` may multiply the "objective" and the "rows", and give units to the "variables"."""
     m, units = pyo.ConcreteModel(), instance.units
     sizes = units.get("variables", [1] * len(instance.cost))
     m.x = pyo.Var(

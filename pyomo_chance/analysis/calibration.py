@@ -77,7 +77,8 @@ def calibrate(
     if statistics.lower_bound(count, count, confidence) < reliability:
         needed = math.ceil(math.log1p(-confidence) / math.log(reliability))
         raise ValueError(
-            f"{cc.name}: {count} held-out scenarios cannot certify a reliability of {reliability} even if all hold. It takes at least {needed}."
+            f"{cc.name}: {count} held-out scenarios cannot certify a reliability of {reliability}"
+            f" even if all hold. It takes at least {needed}."
         )
     if risks is None:
         grid = np.linspace(0, 1 - reliability, 11).round(12).tolist()
@@ -96,7 +97,10 @@ def calibrate(
             continue
         assert row.holdout_reliability is not None
         bound = statistics.lower_bound(round(row.holdout_reliability * count), count, confidence)
-        text = f"At risk {row.risk:g} the held-out reliability is {row.holdout_reliability:.4f}, and at least {bound:.4f} with confidence {confidence:g}."
+        text = (
+            f"At risk {row.risk:g} the held-out reliability is {row.holdout_reliability:.4f}, and"
+            f" at least {bound:.4f} with confidence {confidence:g}."
+        )
         if bound < reliability:
             if certified is None:
                 calibration = Calibration(
@@ -113,5 +117,5 @@ def calibrate(
             Calibration(row.risk, row.objective, row.holdout_reliability, bound, text, table),
         )
     if certified is not None and load_solutions:
-        results.load(sweep.reading, certified.x)
+        results.set_values(sweep.reading, certified.x)
     return calibration

@@ -91,7 +91,7 @@ def frontier(
     options: dict[str, Any] | None = None,
     executor: Executor | None = None,
 ) -> Frontier:
-    """Solve at each risk. The objective never gets worse as the risk grows, and the model is not changed.
+    """Solve at each risk, leaving the model as it is. No objective is worse than the one before.
 
     Args:
         model: The model.

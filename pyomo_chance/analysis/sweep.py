@@ -44,7 +44,8 @@ class Sweep:
         plugin = SolverFactory(solver) if solver in SolverFactory else None
         if not isinstance(plugin, ChanceSolver):
             raise ValueError(
-                f"solver= must name one of the ccp solvers, such as 'ccp_penaltydc', not {solver!r}."
+                "solver= must name one of the ccp solvers, such as 'ccp_penaltydc', not"
+                f" {solver!r}."
             )
         given = settings.as_dict(options)
         timelimit = settings.checked_timelimit(given.pop("timelimit", None))
@@ -56,7 +57,8 @@ class Sweep:
         self.number, self._name = positions[0], cc.name
         if self.reading.problem.scenarios.chances[self.number].risk_variable is not None:
             raise ValueError(
-                f"{cc.name}: its risk is a variable, so it cannot be varied from outside. Fix it first."
+                f"{cc.name}: its risk is a variable, so it cannot be varied from outside. Fix it"
+                " first."
             )
         plugin.refuse(self.reading, checked)
         self._task = partial(_solve, plugin.recipe.method, checked, timelimit)

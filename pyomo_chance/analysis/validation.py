@@ -46,13 +46,16 @@ class Validation:
 
     def __str__(self) -> str:
         text = (
-            f"reliability {self.reliability:.4f} on {self.count:,} scenarios, {100 * self.confidence:g}% "
-            f"interval [{self.interval[0]:.4f}, {self.interval[1]:.4f}]"
+            f"reliability {self.reliability:.4f} on {self.count:,} scenarios,"
+            f" {100 * self.confidence:g}% interval [{self.interval[0]:.4f}, {self.interval[1]:.4f}]"
         )
         if not self.violated:
             return text
         rows = ", ".join(f"{key} ({count})" for key, count in list(self.rows.items())[:5])
-        return f"{text}\nviolations: mean {self.mean_violation:.4g}, largest {self.max_violation:.4g}; rows that fail most: {rows}"
+        return (
+            f"{text}\nviolations: mean {self.mean_violation:.4g}, largest {self.max_violation:.4g};"
+            f" rows that fail most: {rows}"
+        )
 
 
 def validate(cc: Any, samples: Any, confidence: float = 0.95) -> Validation:
@@ -72,7 +75,8 @@ def require_single(cc: Any) -> None:
     if not isinstance(cc, ChanceConstraintData):
         if isinstance(cc, ChanceConstraint):
             raise ValueError(
-                f"{cc.name} is indexed. Pass one of its members, as in {cc.name}[{next(iter(cc), 'j')!r}]."
+                f"{cc.name} is indexed. Pass one of its members, as in"
+                f" {cc.name}[{next(iter(cc), 'j')!r}]."
             )
         raise TypeError(f"Expected a ChanceConstraint, but got a {type(cc).__name__}.")
 
@@ -99,9 +103,8 @@ class Holdout:
         index = inputs.spread(cc.index()) if cc.parent_component().is_indexed() else ()
         rule = keywords.rule or keywords.block_rule
         kind = "rule" if keywords.rule else "block_rule"
-        new = ChanceConstraint(
-            scenarios=labels, risk=0.0, **{kind: lambda block, *label: rule(block, *index, *label)}
-        )
+        given: dict[str, Any] = {kind: lambda block, *label: rule(block, *index, *label)}
+        new = ChanceConstraint(scenarios=labels, risk=0.0, **given)
         try:
             parent.add_component(
                 unique_component_name(parent, f"{cc.parent_component().local_name}_holdout"), new
@@ -111,7 +114,8 @@ class Holdout:
             for variable in self._reading.variables:
                 if variable.model() is not cc.model():
                     raise ValueError(
-                        f"{cc.name}: its rule refers to {variable.name} of another model. In a clone, a rule must reach variables through its first argument."
+                        f"{cc.name}: its rule refers to {variable.name} of another model. In a"
+                        " clone, a rule must reach variables through its first argument."
                     )
         finally:
             if new.parent_block() is not None:

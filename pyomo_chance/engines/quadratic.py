@@ -15,7 +15,6 @@ from pyomo_chance.problem.functions import Functions
 from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.program import Constraints, Program, Variables
 
-
 # Below this many variables, a smaller program saves less than its second solve costs.
 _SCREENED_WIDTH = 60
 
@@ -129,7 +128,7 @@ def _solve_with_some_held(data: _Data, side: Array) -> tuple[Array, Array, float
 
 
 def _dense_is_faster(width: int, rows: int, hessian_entries: int, matrix_entries: int) -> bool:
-    """Compare the work of one factorisation. Dense kernels do about eight times as much a second."""
+    """Compare the work of one factorisation. Dense kernels are about eight times as fast."""
     dense = width**3 / 3 + rows * width**2
     sparse = hessian_entries**1.5 / 3 + matrix_entries**2 / max(rows, 1) + 100 * (width + rows)
     return dense < 8 * sparse

@@ -1,6 +1,7 @@
 """SCIP, for the global solution of quadratic and nonlinear programs, with or without integers."""
 
 import math
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -185,7 +186,7 @@ class _Builder:
             matrix.indptr.tolist(),
         )
         sums = []
-        for first, last in zip(starts, starts[1:]):
+        for first, last in pairwise(starts):
             self._clock.check()
             sums.append(quicksum(data[k] * values[columns[k]] for k in range(first, last)))
         return sums

@@ -73,7 +73,8 @@ def solve(run: Run, options: AutoOptions) -> Ending | None:
     seconds = max(seconds, 5.0)
     while True:
         run.say(
-            "Searching by restarts, kicks and exact choices near the boundary, until progress stalls."
+            "Searching by restarts, kicks and exact choices near the boundary, until progress"
+            " stalls."
         )
         with run.phase("search"):
             search.until_stalled(prover.is_closed)

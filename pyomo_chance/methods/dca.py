@@ -24,8 +24,9 @@ def solve(run: Run, options: LocalOptions) -> Ending | None:
         return Ending.UNBOUNDED
     if (x := run.x) is None:
         run.notes.append(
-            f"DCA needs a feasible start, and the CVaR approximation gave none ({start.status.name.lower()}). "
-            "It is conservative, so the problem itself may have a solution: try ccp_penaltydc."
+            "DCA needs a feasible start, and the CVaR approximation gave none"
+            f" ({start.status.name.lower()}). It is conservative, so the problem itself may have a"
+            " solution: try ccp_penaltydc."
         )
         return None
     subproblem, tail, ending = Subproblem(run, problem), Tail(run, problem, 0.0), None

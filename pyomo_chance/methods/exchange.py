@@ -1,4 +1,4 @@
-"""Local search by exchange: release a scenario that is costly to keep, enforce one that nearly holds."""
+"""Local search by exchange: release a costly scenario, and enforce one that nearly holds."""
 
 from collections.abc import Iterator
 

@@ -73,9 +73,8 @@ def iterate(subproblem: Subproblem, state: State, schedule: Schedule) -> State:
         if not over.any():
             # With many scenarios, x can jump far past the boundary. It gets a few more chances.
             unspent = scenarios.budgets - scenarios.spent(point.failing)
-            jumped = (unspent > 10 + 0.02 * scenarios.budgets) & (
-                np.bincount(scenarios.chance, point.binding, len(over)) > 0
-            )
+            pressed = scenarios.spent(point.binding | point.failing) > 0
+            jumped = pressed & (unspent > 10 + 0.02 * scenarios.budgets)
             if not jumped.any() or returns == 4:
                 break
             relief = np.where(jumped[scenarios.chance], scenarios.fill(point.worst), relief)

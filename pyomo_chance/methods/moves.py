@@ -69,7 +69,7 @@ def kick(subproblem: Subproblem, current: Selection) -> Selection | None:
             break
         dropped = dropped.copy()
         dropped[added[priority[added].argmax()]] = True
-    return exchange.improve(subproblem, descend(subproblem, found), _WORK)
+    return found and exchange.improve(subproblem, descend(subproblem, found), _WORK)
 
 
 def neighbourhood(subproblem: Subproblem, current: Selection, size: int = 20) -> Selection | None:
@@ -125,4 +125,4 @@ def _propose(
         10 * point.price.max(initial=0.1),
     )
     step = model.step(point.failing, penalty)
-    return step and model.better_selection(step, free, penalty)
+    return None if step is None else model.better_selection(step, free, penalty)

@@ -1,4 +1,4 @@
-"""Solve a program in which further variables relieve each scenario's rows, adding rows on demand."""
+"""Solve a program whose further variables relieve the scenarios' rows, adding rows on demand."""
 
 import math
 from dataclasses import replace

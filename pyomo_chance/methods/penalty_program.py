@@ -97,6 +97,5 @@ class PenaltyProgram:
             shape=(1, len(self._bodies)),
         )
         objective = objective.plus_function(self._bodies.combined(total))
-        return replace(
-            objective, constant=objective.constant - weight @ scenarios.limit[band.failed]
-        )
+        limits = float(weight @ scenarios.limit[band.failed])
+        return replace(objective, constant=objective.constant - limits)

@@ -49,10 +49,10 @@ def solve(given: Subproblem, schedule: Schedule) -> State:
         run.record(point.x, penalty=penalty.max(initial=0.0))
         over = scenarios.spent(point.failing) > scenarios.budgets
         still = abs(point.objective - before.objective) <= 1e-6 * abs(before.objective) + 1e-9
-        if (still and not over.any()) or penalty.max(initial=0.0) > ceiling:
-            break
         inner += 1
         if still or inner >= _INNER:
+            if not over.any() or penalty.max() > ceiling:
+                break
             penalty, inner = np.where(over, penalty * schedule.growth, penalty), 0
     else:
         return replace(state, point=given.at(point.x))

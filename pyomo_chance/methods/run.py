@@ -114,9 +114,11 @@ class Run:
             reliability=float(reliabilities(scenarios, failed).min(initial=1.0)),
             best=None if self._best is None else self._best.objective,
             details={name: float(value) for name, value in details.items()},
-            x=tuple((x * self.scaled.variables).tolist())
-            if len(x) <= _RECORDED_VARIABLES
-            else None,
+            x=(
+                tuple((x * self.scaled.variables).tolist())
+                if len(x) <= _RECORDED_VARIABLES
+                else None
+            ),
         )
         self._history.append(iteration)
         self.say(iteration)

@@ -14,7 +14,7 @@ from pyomo_chance.problem.problem import Problem
 
 @dataclass(frozen=True, eq=False)
 class _Rough:
-    """A nonsmooth function: its number, the variables that it uses, and its value and gradient."""
+    """A nonsmooth function: its number, its variables, and its value and gradient."""
 
     number: int
     support: Array
@@ -23,7 +23,7 @@ class _Rough:
 
 @dataclass(frozen=True, eq=False)
 class Gradients:
-    """Each row of `slopes` is a gradient of the function `number`, whose value there is `values`."""
+    """Each row of `slopes` is a gradient of the function `number`, with its value there."""
 
     number: Array
     values: Array
@@ -31,20 +31,22 @@ class Gradients:
 
 
 class SampledFunctions:
-    """Function 0 is the objective. The ordinary rows follow, and then each constraint's quantile."""
+    """Function 0 is the objective. The ordinary rows follow, and then the chances' quantiles."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, objective = problem, problem.program.objective
         self._rows = problem.program.constraints.one_sided()
         scenarios, functions = problem.scenarios, self._rows.functions
-        self._chances = np.flatnonzero(scenarios.spent(scenarios.has_rows) > scenarios.budgets)
+        self._chances = np.flatnonzero(
+            scenarios.spent(scenarios.has_rows) > scenarios.budgets
+        ).tolist()
         self._rough = []
         if objective.curved and not objective.curved.smooth[0]:
             support = objective.curved.support.indices
             self._rough.append(
                 _Rough(0, support, lambda x: (objective.value(x), objective.gradient(x)))
             )
-        for row in np.flatnonzero(~functions.smooth):
+        for row in np.flatnonzero(~functions.smooth).tolist():
             own = functions.take(np.array([row]))
             self._rough.append(
                 _Rough(1 + row, own.support.indices, partial(_row, own, self._rows.upper[row]))

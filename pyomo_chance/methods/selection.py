@@ -45,7 +45,8 @@ def raise_if_infeasible(outcome: Point | Status) -> None:
     if outcome is Status.INFEASIBLE:
         raise Proven(
             Ending.INFEASIBLE,
-            "The ordinary constraints, with the bounds that the chance constraints imply, have no solution.",
+            "The ordinary constraints, with the bounds that the chance constraints imply, have no"
+            " solution.",
         )
 
 

@@ -52,7 +52,7 @@ def check(run: Run, problem: Problem, point: Point) -> Verdict:
 
 
 def _maximal_drops(scenarios: Scenarios, failing: Array, tied: Array) -> Iterator[Array | None]:
-    """Each way to add tied scenarios to `failing` until no other fits. None ends a search cut short."""
+    """Each way to add tied scenarios to `failing` until none fits. None marks an early end."""
     weight, chance = scenarios.weights[tied], scenarios.chance[tied]
 
     def search() -> Iterator[list[int] | None]:

@@ -104,7 +104,9 @@ class Subproblem:
         if not self.problem.is_linear or len(self.scenarios) < max(3000, 30 * width):
             return None
         objective = replace(program.objective, hessian=zeros(width, width))
-        return Subproblem(self.run, replace(self.problem, program=replace(program, objective=objective)))
+        return Subproblem(
+            self.run, replace(self.problem, program=replace(program, objective=objective))
+        )
 
     def _band(self, weights: Array, point: Point) -> Band:
         keeps = self._programs.keeps_rows

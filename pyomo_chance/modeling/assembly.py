@@ -7,10 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_chance.modeling.forms import Form, Term
-from pyomo_chance.problem.arrays import Array, Sparse, no_indices, zeros
+from pyomo_chance.problem.arrays import Array, Sparse, no_indices, widened, zeros
 from pyomo_chance.problem.functions import Functions
 from pyomo_chance.problem.shape import Shape, Step
 from pyomo_chance.problem.terms import Group, Terms
+
+_BLOCK = 2048
 
 
 @dataclass(frozen=True)
@@ -56,8 +58,8 @@ class Table:
 
     def functions(self, layout: Layout) -> Functions:
         matrix = self.matrix(layout)
-        if not len(layout.terms):
-            return Functions(matrix)
+        if matrix.indices.max(initial=-1) < layout.width:
+            return Functions(widened(matrix, layout.width))
         return Functions.of(matrix[:, : layout.width], matrix[:, layout.width :], layout.terms)
 
     def matrix(self, layout: Layout) -> Sparse:
@@ -94,11 +96,14 @@ def _plain(forms: list[Form], layout: Layout) -> tuple[Array, Array, Array]:
 
 
 def _sampled(form: Form, layout: Layout) -> tuple[Array, Array, Array]:
-    keys = np.array(list(form.coefficients), dtype=int)
+    keys = np.array(sorted(form.coefficients), dtype=int)
+    numbers = [np.broadcast_to(form.coefficients[key], form.count) for key in keys.tolist()]
     data = np.empty((form.count, len(keys)))
+    # Turning columns into rows is several times faster in blocks that fit the cache.
+    for first in range(0, form.count if numbers else 0, _BLOCK):
+        data[first : first + _BLOCK].T[:] = [column[first : first + _BLOCK] for column in numbers]
     columns = np.tile(_columns(keys, layout), (form.count, 1))
-    for position, (key, number) in enumerate(form.coefficients.items()):
-        data[:, position] = number
+    for position, key in enumerate(keys):
         if key < 0 and layout.varies[~key]:
             columns[:, position] += np.arange(form.count, dtype=np.int32)
     return data.ravel(), columns.ravel(), _starts(np.full(form.count, len(keys)))

@@ -48,7 +48,8 @@ class ChanceConstraintData(Declared):
         indicators = self.declaration.indicators
         if indicators is None:
             raise ValueError(
-                f"{self.name} has no indicators. They come from chance.bigm, chance.mpcc, chance.relaxed or chance.regularized."
+                f"{self.name} has no indicators. They come from chance.bigm, chance.mpcc,"
+                " chance.relaxed or chance.regularized."
             )
         return indicators[scenario]
 
@@ -176,5 +177,8 @@ def _display(
         except ValueError:  # a variable has no value yet
             reliability = "None"
         declaration = data.declaration
-        line = f"Scenarios={len(declaration.labels)}, Risk={inputs.shown(declaration.risk)}, Reliability={reliability}"
+        line = (
+            f"Scenarios={len(declaration.labels)}, Risk={inputs.shown(declaration.risk)},"
+            f" Reliability={reliability}"
+        )
         print(f"{prefix}{data.name} : {line}", file=ostream or sys.stdout)

@@ -24,7 +24,10 @@ _REMEDIES = {
     "DerivativeVar": "Discretise the model first.",
     "Integral": "Discretise the model first.",
 }
-_GENERAL_REMEDY = "Apply chance.bigm, and give the result to a Pyomo solver that takes it, such as gurobi or cplex."
+_GENERAL_REMEDY = (
+    "Apply chance.bigm, and give the result to a Pyomo solver that takes it, such as gurobi or"
+    " cplex."
+)
 
 
 @dataclass
@@ -70,7 +73,8 @@ class Components:
         for component in self.unsupported:
             kind = component.ctype.__name__
             raise ValueError(
-                f"{component.name} is an active {kind}, which the ccp solvers do not take. {_REMEDIES.get(kind, _GENERAL_REMEDY)}"
+                f"{component.name} is an active {kind}, which the ccp solvers do not take."
+                f" {_REMEDIES.get(kind, _GENERAL_REMEDY)}"
             )
 
 
@@ -82,7 +86,8 @@ def scenario_constraints(scenario: Any) -> list[Any]:
     for component in (*found.objectives, *found.chances, *found.unsupported):
         kind = "ChanceConstraint" if isinstance(component, Declared) else component.ctype.__name__
         raise ValueError(
-            f"{component.name} is an active {kind} inside a scenario, which may hold only constraints and variables."
+            f"{component.name} is an active {kind} inside a scenario, which may hold only"
+            " constraints and variables."
         )
     return found.constraints
 
@@ -93,5 +98,6 @@ def refuse_changed_samples(chance: Any) -> None:
         present = [row.expr for row in scenario_constraints(scenario)]
         if len(present) != len(shown) or any(a is not b for a, b in zip(present, shown)):
             raise ValueError(
-                f"{scenario.name} was changed, but with samples= it is only a view. Change the samples, or use scenarios=."
+                f"{scenario.name} was changed, but with samples= it is only a view. Change the"
+                " samples, or use scenarios=."
             )

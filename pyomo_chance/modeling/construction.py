@@ -78,7 +78,8 @@ def _fill(block: Any, label: Any, keywords: Keywords, index: tuple[Any, ...]) ->
             attached = isinstance(returned, ComponentBase) and returned.parent_block() is not None
             if not attached:
                 raise ValueError(
-                    "a block_rule must add constraints to its block, but it returned something. To return relations, use rule=."
+                    "a block_rule must add constraints to its block, but it returned something. To"
+                    " return relations, use rule=."
                 )
 
 

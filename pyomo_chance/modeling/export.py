@@ -1,5 +1,6 @@
 """Write numeric rows back as Pyomo expressions."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -79,7 +80,7 @@ def _finite(number: float) -> float | None:
 
 def _entries(matrix: Sparse) -> list[list[tuple[float, int]]]:
     pairs, starts = list(zip(matrix.data.tolist(), matrix.indices.tolist())), matrix.indptr.tolist()
-    return [pairs[first:last] for first, last in zip(starts, starts[1:])]
+    return [pairs[first:last] for first, last in pairwise(starts)]
 
 
 def _linear(matrix: Sparse, variables: list[Any]) -> list[Any]:

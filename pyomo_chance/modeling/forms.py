@@ -5,7 +5,7 @@ A number here is a float, or an array with an entry for each sample.
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +25,8 @@ class Form:
     count: int = 0
 
 
-class Term(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Term:
     """`count` is the number of samples over which the term varies, or 0."""
 
     operation: str | External

@@ -65,7 +65,8 @@ def checked_labels(scenarios: Any) -> list[Any]:
             repeated = label in seen
         except TypeError:
             raise ValueError(
-                f"scenarios= takes labels, but got a {type(label).__name__}. For a table of data, use samples=."
+                f"scenarios= takes labels, but got a {type(label).__name__}. For a table of data,"
+                " use samples=."
             ) from None
         if repeated:
             raise ValueError(
@@ -97,7 +98,8 @@ def risk_value(risk: Any) -> float:
     if isinstance(risk, NumericValue):
         if risk.is_potentially_variable() and not risk.is_fixed():
             raise ValueError(
-                f"the risk {risk} is an expression of variables. Use one Var, and tie it to them by a constraint."
+                f"the risk {risk} is an expression of variables. Use one Var, and tie it to them by"
+                " a constraint."
             )
         number = value(risk, exception=False)
     if (
@@ -106,7 +108,8 @@ def risk_value(risk: Any) -> float:
         or not 0 <= float(number) < 1
     ):
         raise ValueError(
-            f"the risk is the allowed probability of violation, a number in [0, 1), but it is {number!r}."
+            "the risk is the allowed probability of violation, a number in [0, 1), but it is"
+            f" {number!r}."
         )
     # A float32 of 0.29 is 0.28999999, which would allow one failure too few.
     return float(str(number)) if isinstance(number, np.floating) else float(number)
@@ -163,7 +166,8 @@ def probability_values(entries: list[Any] | Array | None, labels: Sequence[Any])
         raise ValueError("probabilities= must hold one number for each scenario.") from None
     if (bad := ~(found >= 0)).any():
         raise ValueError(
-            f"the probability of scenario {labels[int(bad.argmax())]} is {found[bad][0]}; it must be at least 0."
+            f"the probability of scenario {labels[int(bad.argmax())]} is {found[bad][0]}; it must"
+            " be at least 0."
         )
     if abs((total := math.fsum(found)) - 1) > 1e-6:
         raise ValueError(f"the probabilities sum to {total:.9g}, not to 1.")

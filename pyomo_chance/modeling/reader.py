@@ -57,7 +57,8 @@ class Reading:
             for column in np.unique(self.problem.scenarios.bodies.support.indices):
                 if np.isnan(x[column]):
                     raise ValueError(
-                        f"{name}: {self.variables[column].name} has no value. Solve the model, or set one."
+                        f"{name}: {self.variables[column].name} has no value. Solve the model, or"
+                        " set one."
                     )
         return np.nan_to_num(x)
 
@@ -93,8 +94,8 @@ class Reading:
                 "Bound it",
             )
         return (
-            f"{name}, scenario {self.label(scenario)}, row {self.row_key(missing.row)}: no finite M, "
-            f"because {cause}. {remedy}, pass big_m=, or use ccp_penaltydc."
+            f"{name}, scenario {self.label(scenario)}, row {self.row_key(missing.row)}: no finite"
+            f" M, because {cause}. {remedy}, pass big_m=, or use ccp_penaltydc."
         )
 
     def with_only_declared_recourse(self) -> Problem:
@@ -173,7 +174,8 @@ class _Reader:
                 self._ordinary.add(self._walker.source.expr)
 
     def add_chance(self, block: Any, samples: Samples | None, risk: Any) -> None:
-        declaration, walker, sources = block.declaration, self._walker, []
+        declaration, walker = block.declaration, self._walker
+        sources: list[Any] = []
         labels = declaration.labels if samples is None else samples.labels
         with inputs.naming(lambda: block.name):
             entries = declaration.probabilities if samples is None else None
@@ -214,7 +216,9 @@ class _Reader:
         program = Program(self._variables(), objective, self._ordinary.constraints(layout))
         self._check()
         bodies, (body, limit, starts) = self._rows.table.functions(layout), self._rows.arrays()
+        self._check()
         tolerance = TOLERANCE * row_scales(bodies, body, limit)
+        self._check()
         weights, chances = np.concatenate(self._weights), tuple(self._chances)
         scenarios = Scenarios(
             bodies, body, limit, tolerance, np.arange(len(body)), starts, weights, chances
@@ -239,7 +243,8 @@ def _describe(variable: Any) -> tuple[float, float, bool, float | None]:
     integer = not variable.is_continuous()
     if integer and not variable.is_integer():
         raise ValueError(
-            f"{variable.name} has a domain with gaps, which no solver takes. Model the choice with binary variables."
+            f"{variable.name} has a domain with gaps, which no solver takes. Model the choice with"
+            " binary variables."
         )
     with inputs.naming(lambda: variable.name):
         lower, upper = variable.bounds

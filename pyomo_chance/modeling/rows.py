@@ -95,7 +95,8 @@ class ScenarioRows:
     def add_samples(self, traced: list[tuple[Any, Any]], count: int, sources: list[Any]) -> None:
         """Append the key behind each row of one sample to `sources`."""
         self._close()
-        bodies, limits = [np.empty((count, 0), dtype=int)], [np.empty((count, 0))]
+        bodies: list[Array] = [np.empty((count, 0), dtype=int)]
+        limits: list[Array] = [np.empty((count, 0))]
         sides = list(self._traced_sides(traced))
         size = count * sum(
             4 + sum(len(f.coefficients) for f in pair) * any(f.count for f in pair)
@@ -103,8 +104,9 @@ class ScenarioRows:
         )
         if size > _MOST_NUMBERS:
             raise ValueError(
-                f"its rows would take {size:,} numbers for these samples. To stay within memory, the "
-                f"limit is {_MOST_NUMBERS:,}. Use fewer samples, and check the answer with validate()."
+                f"its rows would take {size:,} numbers for these samples. To stay within memory,"
+                f" the limit is {_MOST_NUMBERS:,}. Use fewer samples, and check the answer with"
+                " validate()."
             )
         for key, left, right in sides:
             if np.all((limit := _limit(left, right, self._walker)) < math.inf):
@@ -146,4 +148,4 @@ class ScenarioRows:
     def _close(self) -> None:
         for done, values in zip((self._body, self._limit, self._sizes), self._open):
             done.append(np.array(values, dtype=done[0].dtype))
-            values.clear()
+        self._open = ([], [], [])

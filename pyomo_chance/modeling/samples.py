@@ -103,7 +103,8 @@ class Samples:
         """Check that these samples can stand in for `original`, and take its names if unnamed."""
         if (self.names is None or original.names is None) and self.shape != original.shape:
             raise ValueError(
-                f"a new sample has the shape {self.shape}, but the constraint's samples have {original.shape}."
+                f"a new sample has the shape {self.shape}, but the constraint's samples have"
+                f" {original.shape}."
             )
         if original.names is None:
             self.names = None
@@ -143,14 +144,15 @@ def _is_finite_number(value: Any) -> bool:
 
 def _as_array(data: Any) -> Array:
     if np.ma.isMaskedArray(data):
-        data = data.astype(float).filled(np.nan)
+        data = np.ma.filled(data.astype(float), np.nan)
     try:
         table = np.asarray(data)
     except ValueError:
         raise ValueError("the rows of samples= differ in length.") from None
     if table.ndim == 0:
         raise ValueError(
-            f"samples= must be an array, a nested list or a DataFrame with a scenario in each row, not {type(data).__name__}."
+            "samples= must be an array, a nested list or a DataFrame with a scenario in each row,"
+            f" not {type(data).__name__}."
         )
     # One text entry makes NumPy turn a whole list into text.
     return np.array(data, dtype=object) if table.dtype.kind in "US" else table

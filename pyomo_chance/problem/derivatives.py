@@ -113,8 +113,8 @@ def _evaluate(function: Any, arguments: Array, constants: Array) -> Array:
     buffer, evaluate = function.buffer()
     for position, array in enumerate(inputs):
         if array.size:
-            buffer.set_arg(position, memoryview(array))
+            buffer.set_arg(position, array.data)
     if result.size:
-        buffer.set_res(0, memoryview(result))
+        buffer.set_res(0, result.data)
         evaluate()
     return result.reshape(len(arguments), -1)

@@ -113,8 +113,8 @@ def _power(base: Interval, exponent: Interval) -> Interval:
     exact = np.where(exponent[0] < 0, _inverse((low, high)), (low, high))
     general = _rising("exp")(_multiply(exponent, _rising("log")(base)))
     # A negative base is defined wherever a varying exponent happens to be whole.
-    general = np.where((exponent[0] != exponent[1]) & (base[0] < 0), _unknown(None, base), general)
-    low, high = np.where(_is_whole(exponent), exact, general)
+    either = np.where((exponent[0] != exponent[1]) & (base[0] < 0), _unknown(None, base), general)
+    low, high = np.where(_is_whole(exponent), exact, either)
     return low, high
 
 

@@ -38,7 +38,9 @@ def scale(problem: Problem) -> Scaled:
     # Too large a unit would hide real differences below the engines' tolerances, so a guess that
     # the variables are large counts only in part.
     objective_unit = _objective_unit(objective)
-    objective_unit = float(np.clip(_objective_unit(problem.program.objective), 1e-3 * objective_unit, objective_unit))
+    objective_unit = float(
+        np.clip(_objective_unit(problem.program.objective), 1e-3 * objective_unit, objective_unit)
+    )
     constraints = _scaled_constraints(problem.program.constraints, units)
     scenarios, row_units = _scaled_scenarios(problem.scenarios, units)
     program = Program(variables, objective.scaled(1 / objective_unit), constraints)
@@ -107,7 +109,9 @@ def _variable_units(problem: Problem) -> Array:
     )
     sample = np.random.default_rng(0).permutation(len(scenarios.body))[:_SAMPLED_ROWS]
     matrix = sp.vstack([ordinary.functions.linear, scenarios.functions(sample).linear])
-    limits = np.concatenate([_largest_finite(ordinary.lower, ordinary.upper), abs(scenarios.limit[sample])])
+    limits = np.concatenate(
+        [_largest_finite(ordinary.lower, ordinary.upper), abs(scenarios.limit[sample])]
+    )
     entries = sp.hstack([matrix, sp.csr_array(limits[:, None])], format="coo")
     entries.eliminate_zeros()
     several = np.bincount(entries.row, minlength=len(limits))[entries.row] > 1

@@ -184,7 +184,7 @@ class Scenarios:
         )
 
     def give_up(self, dropped: Array) -> "Scenarios":
-        """With the scenarios of the mask counted as failed: their rows go, and their weight is paid."""
+        """Count the scenarios of the mask as failed: their rows go, and their weight is paid."""
         chances = tuple(
             replace(
                 chance, allowance=max(chance.allowance - spent, 0), budget=chance.budget - spent

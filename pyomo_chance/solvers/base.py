@@ -69,7 +69,7 @@ class ChanceSolver:
             )
             if reading is not None and outcome.best is not None:
                 if load:
-                    results.load(reading, outcome.best.x)
+                    results.load(model, reading, outcome)
                 else:
                     results.attach(answer, reading, outcome)
         if tee:

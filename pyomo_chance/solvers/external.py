@@ -44,12 +44,14 @@ class PyomoBackend:
         if isinstance(solver, str):
             if solver not in SolverFactory:
                 raise ValueError(
-                    f"solver={solver!r} is not the name of a Pyomo solver. Give a solver object for one that Pyomo does not register."
+                    f"solver={solver!r} is not the name of a Pyomo solver. Give a solver object for"
+                    " one that Pyomo does not register."
                 )
             solver = SolverFactory(solver)
         if hasattr(solver, "available") and not solver.available(exception_flag=False):
             raise ValueError(
-                f"solver={self.solver!r} is not available. Without solver=, HiGHS and SCIP are used."
+                f"solver={self.solver!r} is not available. Without solver=, HiGHS and SCIP are"
+                " used."
             )
         return solver
 

@@ -6,14 +6,16 @@ from pyomo_chance.methods.outcome import Iteration
 from pyomo_chance.modeling.reader import Reading
 from pyomo_chance.solvers.results import in_sense
 
+_LINE = "{:>5}  {:<14}{:>7}{:>15}{:>13}{:>15}"
+
 
 class Table:
     def __init__(self, solver: str, reading: Reading) -> None:
         self._sense, self._rows = reading.sense, 0
-        problem = reading.problem
+        program, scenarios = reading.problem.program, reading.problem.scenarios
         print(
-            f"{solver}: {len(problem.variables):,} variables, {len(problem.program.constraints):,} constraints, "
-            f"{len(problem.scenarios):,} scenarios with {len(problem.scenarios.body):,} rows"
+            f"{solver}: {len(program.variables):,} variables, {len(program.constraints):,} "
+            f"constraints, {len(scenarios):,} scenarios with {len(scenarios.body):,} rows"
         )
 
     def __call__(self, event: Iteration | str) -> None:
@@ -21,17 +23,13 @@ class Table:
             print(event, flush=True)
             return
         if self._rows % 40 == 0:
-            print(
-                f"{'iter':>5}  {'phase':<14}{'time':>7}{'objective':>15}{'reliability':>13}{'best':>15}"
-            )
+            print(_LINE.format("iter", "phase", "time", "objective", "reliability", "best"))
         self._rows += 1
         row = in_sense(event, self._sense)
+        figures = (f"{row.time:.2f}", f"{row.objective:.7g}", f"{row.reliability:.4f}")
         best = "-" if row.best is None else f"{row.best:.7g}"
         details = "".join(f"  {name} {value:.3g}" for name, value in row.details.items())
-        print(
-            f"{self._rows:>5}  {row.phase:<14}{row.time:>7.2f}{row.objective:>15.7g}{row.reliability:>13.4f}{best:>15}{details}",
-            flush=True,
-        )
+        print(_LINE.format(self._rows, row.phase, *figures, best) + details, flush=True)
 
 
 def print_summary(results: Any) -> None:

@@ -34,7 +34,8 @@ def integers(reading: Reading, solver: str) -> None:
     if integer.any():
         other = "ccp_penaltydc or ccp_bigm" if reading.problem.is_smooth else "ccp_bigm"
         raise ValueError(
-            f"{reading.variables[integer.argmax()].name} is an integer variable, which {solver} does not take. Use {other}."
+            f"{reading.variables[integer.argmax()].name} is an integer variable, which {solver}"
+            f" does not take. Use {other}."
         )
 
 
@@ -42,7 +43,8 @@ def variable_risk(reading: Reading, solver: str) -> None:
     for block, chance in zip(reading.chances, reading.problem.scenarios.chances):
         if chance.risk_variable is not None:
             raise ValueError(
-                f"{block.name}: its risk is a variable, which {solver} does not take. Use ccp_bigm, or fix the variable."
+                f"{block.name}: its risk is a variable, which {solver} does not take. Use ccp_bigm,"
+                " or fix the variable."
             )
 
 
@@ -59,7 +61,10 @@ def not_for_scip(reading: Reading, solver: str, allowed: Collection[str] = SCIP_
         problem = reading.problem
         advice = f"Use {'ccp_penaltydc' if problem.is_smooth else 'ccp_sqpgs'}."
         if problem.program.has_integers or problem.has_variable_risk:
-            advice = "With integer variables or a variable risk, it needs ccp_bigm with a solver= that takes it."
+            advice = (
+                "With integer variables or a variable risk, it needs ccp_bigm with a solver= that"
+                " takes it."
+            )
         raise ValueError(
             f"{use}, which the mixed-integer engine of {solver} does not take. {advice}"
         )
@@ -74,7 +79,8 @@ def no_gradient(reading: Reading, solver: str) -> None:
     for operation, component in reading.first_use.items():
         if isinstance(operation, External) and not operation.has_gradient:
             raise ValueError(
-                f"{component.name} uses the external function {operation}, which has no gradient. Declare it with gradient= or fgh=."
+                f"{component.name} uses the external function {operation}, which has no gradient."
+                " Declare it with gradient= or fgh=."
             )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pyomo.core import SymbolMap
+from pyomo.core.base.PyomoModel import ModelSolutions
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Condition
@@ -97,11 +98,13 @@ def message(outcome: Outcome) -> str:
         if (nearest := outcome.nearest) is not None:
             if nearest.shortfall:
                 parts.append(
-                    f"The nearest attempt had a reliability of {nearest.reliability.min():.6g}, and exceeded the risk by {nearest.shortfall:.3g}."
+                    f"The nearest attempt had a reliability of {nearest.reliability.min():.6g}, and"
+                    f" exceeded the risk by {nearest.shortfall:.3g}."
                 )
             if nearest.violation:
                 parts.append(
-                    f"The nearest attempt violated an ordinary constraint by {nearest.violation:.3g} of its scale."
+                    "The nearest attempt violated an ordinary constraint by"
+                    f" {nearest.violation:.3g} of its scale."
                 )
     return " ".join(parts)
 
@@ -160,11 +163,24 @@ def solver_results(
     return results
 
 
-def load(reading: Reading, x: Array) -> None:
+def set_values(reading: Reading, x: Array) -> None:
     StaleFlagManager.mark_all_as_stale()
     for variable, value in zip(reading.variables, x.tolist()):
         variable.set_value(value, skip_validation=True)
     StaleFlagManager.mark_all_as_stale(delayed=True)
+
+
+def load(model: Any, reading: Reading, outcome: Outcome) -> None:
+    """Go through `model.solutions` where there is one, which is where Pyomo's tools look."""
+    assert outcome.best is not None
+    if not isinstance(getattr(model, "solutions", None), ModelSolutions):
+        set_values(reading, outcome.best.x)
+        return
+    # Results of its own, because Pyomo prints a warning for the status of a limit.
+    carrier = SolverResults()
+    carrier.solver.status = SolverStatus.ok
+    attach(carrier, reading, outcome)
+    model.solutions.load_from(carrier)
 
 
 def attach(results: Any, reading: Reading, outcome: Outcome) -> None:
@@ -179,6 +195,8 @@ def attach(results: Any, reading: Reading, outcome: Outcome) -> None:
         solution.variable[name] = {"Value": value}
     if reading.objective is not None:
         symbols.addSymbol(reading.objective, reading.objective.name)
-        solution.objective[reading.objective.name] = {"Value": results.chance.objective}
+        solution.objective[reading.objective.name] = {
+            "Value": reading.sense * outcome.best.objective
+        }
     results.solution.insert(solution)
     attach_symbol_map(results, symbols)

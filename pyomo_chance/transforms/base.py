@@ -30,7 +30,8 @@ class ChanceTransformation(pyo.Transformation):
         for name in keywords:
             if name not in self.keywords:
                 raise ValueError(
-                    f"chance.{self.kind} has no option {name!r}. It takes {', '.join(('targets', *self.keywords))}."
+                    f"chance.{self.kind} has no option {name!r}. It takes"
+                    f" {', '.join(('targets', *self.keywords))}."
                 )
         chances = _targeted(model, targets)
         if not chances:

@@ -43,7 +43,8 @@ class BigM(ChanceTransformation):
         if unknown := scenarios.bodies.operations - export.OPERATIONS:
             operation = next(iter(unknown))
             raise ValueError(
-                f"{reading.first_use[operation].name} uses the external function {operation}, for which no M can be derived. Use ccp_sqpgs."
+                f"{reading.first_use[operation].name} uses the external function {operation}, for"
+                " which no M can be derived. Use ccp_sqpgs."
             )
         formulation, given_up = _formulate(reading, big_m)
         needed = np.flatnonzero(formulation.binary >= 0)
@@ -77,7 +78,7 @@ def _formulate(reading: Reading, big_m: float | None) -> tuple[Formulation, Arra
 
 
 def _new_rows(reading: Reading, formulation: Formulation) -> Constraints:
-    """The formulation's own rows and bounds, with binaries turned to be 1 where a scenario holds."""
+    """The formulation's own rows and bounds, with binaries that are 1 where a scenario holds."""
     program, old = formulation.program, reading.problem.program
     width, count = len(program.variables), len(old.variables)
     rows = program.constraints.take(np.arange(len(old.constraints), len(program.constraints)))

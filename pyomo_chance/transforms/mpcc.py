@@ -1,4 +1,4 @@
-"""`chance.mpcc`: the lifted form, in which a scenario's violation and indicator are complementary."""
+"""`chance.mpcc`: the lifted form, with complementary violations and indicators."""
 
 from typing import Any
 

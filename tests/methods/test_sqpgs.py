@@ -50,7 +50,7 @@ def test_example_5_2_eigenvalues():
     m.unit = pyo.Constraint(
         range(3), rule=lambda m, j: sum(m.x[3 * i + j] ** 2 for i in range(3)) == 1
     )
-    # The largest eigenvalue is at least the largest diagonal entry, and orthogonal columns reach it.
+    # The largest eigenvalue is at least the largest diagonal entry; orthogonal columns reach it.
     assert solve(m, "ccp_sqpgs").chance.objective == pytest.approx(np.log(1), abs=1e-5)
 
 

@@ -27,7 +27,7 @@ def cover(samples, demand, risk=0.2, **keywords):
     ("samples", "demand", "violated"),
     [
         (NUMBERS, lambda xi: xi, [8, 9]),
-        (NUMBERS.astype(np.uint8), lambda xi: -(-xi), [8, 9]),
+        (NUMBERS.astype(np.uint8), lambda xi: 20 - (20 - xi), [8, 9]),
         (np.asfortranarray(TABLE, dtype=np.float32), lambda xi: xi[-1], [8, 9]),
         (TABLE[::-1], lambda xi: sum(xi), [0, 1]),
         (TABLE, lambda xi: xi @ np.array([5, 1]), [8, 9]),
@@ -144,7 +144,7 @@ def test_bad_samples_are_named(samples, demand, message):
 
 
 def test_a_value_outside_a_function_s_domain_names_its_sample():
-    with pytest.raises(ValueError, match="cc: .* nan in sample 1"):
+    with pytest.raises(ValueError, match=r"cc: .* nan in sample 1"):
         solve(cover([4, -1], pyo.sqrt))
 
 
@@ -152,9 +152,11 @@ def test_a_value_outside_a_function_s_domain_names_its_sample():
 def test_a_huge_expansion_is_refused_with_the_limit_and_the_alternative(request_):
     m = blend(yields(300_000), samples=True)
     with pytest.raises(ValueError, match=r"cc: .* limit is 250,000 rows.* Use ccp_penaltydc"):
-        solve(m, request_) if request_ == "ccp_bigm" else pyo.TransformationFactory(
-            request_
-        ).apply_to(m)
+        (
+            solve(m, request_)
+            if request_ == "ccp_bigm"
+            else pyo.TransformationFactory(request_).apply_to(m)
+        )
     assert m.cc.active
 
 

@@ -1,4 +1,4 @@
-"""Engines that fail or stall, Ctrl-C and time limits: the best verified point, and an intact model."""
+"""Failing engines, Ctrl-C and time limits give the best verified point and an intact model."""
 
 import gc
 import signal

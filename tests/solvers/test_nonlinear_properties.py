@@ -26,13 +26,26 @@ TERMS = [
 def check_against_grid(solver, seed):
     draw = np.random.default_rng(seed)
     count, kinds = int(draw.integers(2, 8)), draw.integers(len(TERMS), size=(3, 2))
-    table, allowed = draw.integers(-4, 5, (count + 1, 2, 6)) / 2, int(draw.integers(0, count // 2 + 1))
+    table, allowed = (
+        draw.integers(-4, 5, (count + 1, 2, 6)) / 2,
+        int(draw.integers(0, count // 2 + 1)),
+    )
 
     def function(f, x, y, kind, p):
-        return p[0] * x + p[1] * y + p[2] * TERMS[kind[0]](f, x, y, p[4]) + p[3] * TERMS[kind[1]](f, x, y, 1) - p[5] - 1
+        return (
+            p[0] * x
+            + p[1] * y
+            + p[2] * TERMS[kind[0]](f, x, y, p[4])
+            + p[3] * TERMS[kind[1]](f, x, y, 1)
+            - p[5]
+            - 1
+        )
 
     def failures(x, y, slack):
-        return sum(np.maximum(*(function(np, x, y, kinds[j], p[j]) for j in (0, 1))) > slack for p in table[1:])
+        return sum(
+            np.maximum(*(function(np, x, y, kinds[j], p[j]) for j in (0, 1))) > slack
+            for p in table[1:]
+        )
 
     m = pyo.ConcreteModel()
     m.x = pyo.Var([0, 1], bounds=(-2, 2))
@@ -46,7 +59,9 @@ def check_against_grid(solver, seed):
 
     m.cc = ChanceConstraint(**form, rule=rule, risk=allowed / count)
     grid = np.meshgrid(*[np.linspace(-2, 2, 161)] * 2)
-    reached = function(np, *grid, kinds[2], table[0, 0])[failures(*grid, 0) <= allowed].min(initial=np.inf)
+    reached = function(np, *grid, kinds[2], table[0, 0])[failures(*grid, 0) <= allowed].min(
+        initial=np.inf
+    )
     results = solve(m, solver)
     assert ended(results) != "unbounded"
     assert ended(results) != "infeasible" or reached == np.inf

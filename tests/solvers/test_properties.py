@@ -3,6 +3,7 @@
 import os
 from dataclasses import replace
 from fractions import Fraction
+from itertools import pairwise
 
 import numpy as np
 import pyomo.environ as pyo
@@ -96,7 +97,7 @@ def test_exact_answers_never_get_worse_as_risk_grows(random):
             instance.with_chances(lambda chance, risk=risk: replace(chance, risk=risk))
         )
         found.append(INF if value is None else value)
-    assert all(later <= earlier + 1e-5 for earlier, later in zip(found[:-1], found[1:]))
+    assert all(later <= earlier + 1e-5 for earlier, later in pairwise(found))
 
 
 @examples()

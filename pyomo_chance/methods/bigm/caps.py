@@ -115,13 +115,13 @@ def _derive(
         if not body.nonlinear and not recourse[row]:
             found[row] = prober.maximum(body.linear.toarray()[0])
         if found[row] == np.inf and required:
-            variable, sign = next(iter(_missing_bounds(problem, np.array([row]), box)), (None, 1))
-            raise NoBigM(int(scenarios.origin[row]), variable, "upper" if sign > 0 else "lower")
+            culprit, sign = next(iter(_missing_bounds(problem, np.array([row]), box)), (None, 1))
+            raise NoBigM(int(scenarios.origin[row]), culprit, "upper" if sign > 0 else "lower")
     return _within(problem, box, scenarios.body[rest]), found, removable
 
 
 def _when_dropped(problem: Problem, box: Interval) -> Interval:
-    """Nothing but its own scenario sees a recourse variable, so it may rest when that is dropped."""
+    """Only its own scenario sees a recourse variable, so it may rest when that is dropped."""
     if not problem.has_recourse:
         return box
     width = len(problem.variables)

@@ -18,7 +18,8 @@ def best_selection(
 ) -> Array | None:
     """Only the scenarios of the mask `free` may change from `dropped`, which suits `x`.
 
-    Of the enforced rows only those nearest to binding and without recourse are seen, so the result is a proposal.
+    The result is a proposal: of the enforced rows, it sees only those that are nearest to binding
+    and have no recourse.
     """
     scenarios = problem.scenarios
     excess = scenarios.excess(x)

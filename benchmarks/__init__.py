@@ -1,0 +1,1 @@
+"""Benchmarks of pyomo_chance. Run them with `python -m benchmarks`."""

@@ -1,0 +1,103 @@
+"""One run of one solver on one problem. Each gets a process of its own, for its peak memory."""
+
+import resource
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyomo.environ as pyo
+
+from benchmarks import peers
+from benchmarks.problems import PROBLEMS, RISK
+from pyomo_chance import ChanceConstraint
+
+PEERS = {"big-M by hand": peers.add_big_m, "CVaR by hand": peers.add_cvar}
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Times are seconds. `trace` has each better point, timed from the start of reading."""
+
+    problem: str
+    solver: str
+    polish: bool | None
+    status: str
+    objective: float | None
+    reliability: float | None
+    build: float
+    read: float
+    solve: float
+    mebibytes: float
+    trace: peers.Trace
+
+    def time_to(self, objective: float) -> float | None:
+        reached = objective + 1e-5 * abs(objective)
+        return next((seconds for seconds, value in self.trace if value <= reached), None)
+
+
+def measure(
+    name: str,
+    data: Path | None,
+    scale: float,
+    solver: str,
+    polish: bool | None,
+    limit: float | None,
+) -> Measurement | None:
+    """None if the solver refuses the model."""
+    began = time.perf_counter()
+    problem = PROBLEMS[name](data, scale)
+    m = problem.model
+    if solver in PEERS:
+        PEERS[solver](problem)
+    else:
+        m.cc = ChanceConstraint(
+            scenarios=range(len(problem.big_m)),
+            rule=lambda m, s: [left <= right for left, right in problem.rows(s)],
+            risk=RISK,
+        )
+    built = time.perf_counter()
+    if solver in PEERS:
+        read, trace, status = peers.solve(problem, limit or 1e9)
+    else:
+        plugin, *variant = solver.split()
+        options = {"polish": polish, "variant": next(iter(variant), None)}
+        try:
+            results = pyo.SolverFactory(plugin).solve(
+                m, timelimit=limit, options={k: v for k, v in options.items() if v is not None}
+            )
+        except ValueError:
+            return None
+        chance, status = results.chance, str(results.solver.termination_condition)
+        read, trace = (
+            chance.times["read"],
+            [(i.time, i.best) for i in chance.history if i.best is not None],
+        )
+        trace += (
+            [] if chance.objective is None else [(results.solver.wallclock_time, chance.objective)]
+        )
+    solve = time.perf_counter() - built - read
+    objective = reliability = None
+    if trace:
+        x = np.array([v.value or 0.0 for v in m.x.values()])
+        objective, reliability = (
+            pyo.value(m.goal),
+            float((problem.excess(x) <= 2e-6).all(axis=1).mean()),
+        )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
+    return Measurement(
+        name,
+        solver,
+        polish,
+        status,
+        objective,
+        reliability,
+        built - began,
+        read,
+        solve,
+        peak,
+        trace,
+    )
