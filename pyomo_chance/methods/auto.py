@@ -55,8 +55,11 @@ def solve(run: Run, options: AutoOptions) -> Ending | None:
     with run.phase("penalty"):
         point = lifted.solve(subproblem, lifted.Schedule()).point
     seconds = prover.promise()
-    polish = not seconds and not subproblem.problem.program.has_integers
-    search = _Search(subproblem, exchange.finish(subproblem, point, polish))
+    found = exchange.finish(subproblem, point, polish=False)
+    if found is not None and not subproblem.problem.program.has_integers:
+        with run.phase("local search"):
+            found = exchange.improve(subproblem, found, exchange.WORK / (8 if seconds else 1))
+    search = _Search(subproblem, found)
     if seconds and (ending := prover.attempt(seconds)):
         return ending
     if ending := prover.bound():
