@@ -65,6 +65,8 @@ class Sweep:
 
     def checked_risks(self, risks: Iterable[Any]) -> list[float]:
         with inputs.naming(lambda: self._name):
+            if not isinstance(risks, Iterable):
+                raise ValueError(f"risks must be a list of risks, not {risks!r}.")
             checked = sorted({inputs.risk_value(risk) for risk in risks})
             if not checked:
                 raise ValueError("risks is empty.")

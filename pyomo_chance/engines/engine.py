@@ -15,6 +15,7 @@ from pyomo_chance.problem.recount import ordinary_violation
 from pyomo_chance.problem.shape import SMOOTH
 
 SCIP_OPERATIONS = (SMOOTH - {"asin", "acos", "atan"}) | {"abs", "max", "min"}
+_LARGEST = 1e13
 
 
 @dataclass
@@ -72,7 +73,7 @@ class Engine:
         self._ledger.work += _work(program, solution)
         if solution.x is not None and not np.isfinite(solution.x).all():
             return Solution(Status.FAILED)
-        return solution
+        return _without_proof(solution) if _is_out_of_range(program, solution) else solution
 
     def _dispatch(self, program: Program, search: Search, extends: bool, prove: bool) -> Solution:
         if program.is_linear:
@@ -101,6 +102,30 @@ class Engine:
         from pyomo_chance.engines.quadratic import Piqp
 
         return Piqp(self._clock)
+
+
+def _is_out_of_range(program: Program, solution: Solution) -> bool:
+    """Whether the numbers near what HiGHS and SCIP take for infinity, where their proofs fail."""
+    variables, rows = program.variables, program.constraints
+    demanded = np.concatenate([variables.lower, -variables.upper, rows.lower, -rows.upper])
+    if demanded.max(initial=0.0) > _LARGEST:
+        return True
+    if solution.x is None or program.is_convex_quadratic:
+        return False
+    values = [
+        *solution.x,
+        *rows.functions.terms.values(solution.x),
+        program.objective.value(solution.x),
+    ]
+    return bool(np.abs(values).max() > _LARGEST)
+
+
+def _without_proof(solution: Solution) -> Solution:
+    if solution.x is None:
+        return Solution(Status.FAILED) if solution.status is Status.INFEASIBLE else solution
+    return replace(
+        solution, status=Status.LIMIT if solution.solved else solution.status, bound=-np.inf
+    )
 
 
 def _work(program: Program, solution: Solution) -> float:

@@ -44,7 +44,10 @@ def has_cyipopt() -> bool:
 def solve(program: Program, clock: Clock, options: Mapping[str, Any]) -> Solution:
     backend = import_module(f"{__name__}_{'cyipopt' if has_cyipopt() else 'casadi'}")
     variables = program.variables
-    start = np.clip(np.nan_to_num(variables.start), variables.lower, variables.upper)
+    start = np.nan_to_num(variables.start)
+    # Ipopt stays at any stationary point, even a maximum, unless it starts a little off it.
+    start = start + 1e-5 * (1 + abs(start)) * np.random.default_rng(0).uniform(0.5, 1, len(start))
+    start = np.clip(start, variables.lower, variables.upper)
     program = replace(program, variables=replace(variables, start=start))
     for tuning in (_FIRST_TRY, _SECOND_TRY):
         limit = {"max_wall_time": max(min(clock.remaining, 1e9), 1e-3)}

@@ -72,7 +72,7 @@ class Run:
         A `clean` point is an engine's solution on a fixed selection, and wins over one that is
         better only through tolerances. A `settled` point is clean, and a local optimum too.
         """
-        original, best, clean = self._original, self._best, clean or settled
+        original, best, clean = self._original, self._best, bool(clean or settled)
         x = original.variables.snapped(x[: len(self.scaled.variables)] * self.scaled.variables)
         gain, margin = math.inf, 0.0
         if best is not None:

@@ -46,6 +46,7 @@ class Subproblem:
             completed = self._recourse.complete(x, complete)
             x = x if completed is None else completed
         self.run.ledger.work += self.scenarios.bodies.entries / 50 + len(self.scenarios.body) / 5
+        self.run.ledger.work += 500 * len(self.scenarios.chances)
         return Point.at(self.problem, x)
 
     def enforce(self, dropped: Array, start: Point, cutoff: float = math.inf) -> Point | Status:

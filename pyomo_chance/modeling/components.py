@@ -7,6 +7,7 @@ import pyomo.core as pyo
 from pyomo.core.base.component import ActiveComponent
 
 from pyomo_chance.modeling.declaration import Declared
+from pyomo_chance.modeling.guard import Guard, Scenario
 
 # These state nothing about the solution.
 _HARMLESS = {
@@ -47,7 +48,7 @@ class Components:
         if isinstance(block, Declared):
             self.chances.append(block)
             for component in block.component_objects(descend_into=False):
-                if component is not block.scenario and component is not block.guard:
+                if not isinstance(component, Scenario | Guard):
                     self._sort(component)
             return
         for component in block.component_objects(descend_into=False):

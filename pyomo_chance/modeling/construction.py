@@ -11,7 +11,7 @@ from pyomo.core.expr import replace_expressions
 
 from pyomo_chance.modeling import inputs
 from pyomo_chance.modeling.declaration import Declaration, Keywords
-from pyomo_chance.modeling.guard import Scenario, Untransformed
+from pyomo_chance.modeling.guard import Guard, Scenario, Untransformed
 from pyomo_chance.modeling.relations import relations
 from pyomo_chance.modeling.samples import Samples, SampleValue
 
@@ -29,7 +29,7 @@ def build(block: Any, *index: Any) -> None:
         with PauseGC():
             for label in declaration.labels:
                 _fill(block, label, keywords, index)
-    block.guard = pyo.Constraint(expr=Untransformed(block) <= 0)
+    block.guard = Guard(expr=Untransformed(block) <= 0)
 
 
 def _declare(keywords: Keywords, block: Any, index: tuple[Any, ...]) -> Declaration:

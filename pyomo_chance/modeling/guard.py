@@ -8,6 +8,7 @@ they meet a constraint that raises when it is read.
 from typing import Any
 
 from pyomo.core.base.block import IndexedBlock
+from pyomo.core.base.constraint import ScalarConstraint
 
 from pyomo_chance.modeling.symbol import Symbol
 
@@ -51,3 +52,14 @@ class Untransformed(Symbol, metaclass=_Explained):
 
     def __call__(self, exception: bool = True) -> float:
         return self.value
+
+
+class Guard(ScalarConstraint):
+    """Also stops a transformation that rewrites constraints, since it would miss the scenarios."""
+
+    @property
+    def body(self) -> Any:
+        return super().body.value
+
+    def pprint(self, ostream: Any = None, *args: Any, prefix: str = "", **kwargs: Any) -> None:
+        print(f"{prefix}guard : stops ordinary solvers while this is active", file=ostream)

@@ -26,7 +26,7 @@ from pyomo_chance.problem.errors import NoBigM
 from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program, Variables
-from pyomo_chance.problem.recount import TOLERANCE, row_scales
+from pyomo_chance.problem.recount import row_tolerances
 from pyomo_chance.problem.scenarios import Chance, Scenarios, weights_of
 from pyomo_chance.problem.shape import External
 
@@ -217,12 +217,11 @@ class _Reader:
         self._check()
         bodies, (body, limit, starts) = self._rows.table.functions(layout), self._rows.arrays()
         self._check()
-        tolerance = TOLERANCE * row_scales(bodies, body, limit)
-        self._check()
         weights, chances = np.concatenate(self._weights), tuple(self._chances)
-        scenarios = Scenarios(
-            bodies, body, limit, tolerance, np.arange(len(body)), starts, weights, chances
-        )
+        origin, unset = np.arange(len(body)), np.zeros(len(body))
+        scenarios = Scenarios(bodies, body, limit, unset, origin, starts, weights, chances)
+        scenarios = replace(scenarios, tolerance=row_tolerances(scenarios))
+        self._check()
         return Reading(
             *(Problem(program, scenarios), walker.variables, self._objective, self._sense),
             *(self._blocks, self._sources, walker.first_use),

@@ -1,7 +1,7 @@
 """A vector of functions: linear in the variables and in shared nonlinear terms."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -161,8 +161,8 @@ class Functions:
         """The same functions of `x / units`."""
         if (units == 1).all():
             return self
-        terms = replace(self.terms, matrix=scaled_columns(self.terms.matrix, units))
-        nonlinear = self.nonlinear and Nonlinear(self.weights, terms)
+        terms, sizes = self.terms.in_units(units)
+        nonlinear = self.nonlinear and Nonlinear(scaled_columns(self.weights, sizes), terms)
         return Functions(scaled_columns(self.linear, units), nonlinear)
 
     def widened(self, width: int) -> "Functions":

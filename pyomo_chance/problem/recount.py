@@ -17,7 +17,9 @@ _CANCELLATION = 1e-11
 _RISK_TOLERANCE = 1e-9
 
 
-def row_scales(functions: Functions, body: Array, limit: Array) -> Array:
+def row_scales(
+    functions: Functions, body: Array, limit: Array, floor: Array | float = 0.01
+) -> Array:
     """The size against which a row's violation is measured.
 
     It is the size of the limit, which is what a modeller compares with. A limit at or near zero
@@ -25,12 +27,31 @@ def row_scales(functions: Functions, body: Array, limit: Array) -> Array:
     """
     largest = functions.largest_coefficients
     unit = np.where(largest > 0, np.minimum(largest, 1.0), 1.0)[body]
-    scales = np.maximum(abs(limit), 0.01 * unit)
+    scales = np.maximum(abs(limit), floor * unit)
     if (zero := limit == 0).any():
         matrix = functions.lifted
         least = per_segment(np.minimum, abs(matrix.data), matrix.indptr, 0.0)
         scales[zero] = np.maximum(unit[zero], least[body[zero]])
     return scales
+
+
+def row_tolerances(scenarios: Scenarios) -> Array:
+    """Tiny limits that differ between scenarios are data, so for them the floor gives way."""
+    bodies, body, limit, family = (
+        scenarios.bodies,
+        scenarios.body,
+        scenarios.limit,
+        scenarios.family,
+    )
+    low, high = (
+        np.full(family.max(initial=0) + 1, np.inf),
+        np.full(family.max(initial=0) + 1, -np.inf),
+    )
+    np.minimum.at(low, family, limit)
+    np.maximum.at(high, family, limit)
+    spread = (high - low)[family] / np.clip(bodies.largest_coefficients, 1e-100, 1.0)[body]
+    floor = np.where(spread > 1e-14, np.minimum(10 * spread, 0.01), 0.01)
+    return TOLERANCE * row_scales(bodies, body, limit, floor)
 
 
 def violated_rows(

@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_chance.problem.arrays import Array
+from pyomo_chance.problem.arrays import Array, Sparse, owners
 from pyomo_chance.problem.functions import Functions
 from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Program, Variables
 from pyomo_chance.problem.recount import TOLERANCE, row_scales
 from pyomo_chance.problem.scenarios import Scenarios
+from pyomo_chance.problem.shape import SQUARE
 
 # Engines cope with variables of these sizes, and a guess at the size can be wrong by as much.
 _ORDINARY_SIZES = (1e-3, 1e4)
@@ -70,8 +71,7 @@ def _scaled_scenarios(scenarios: Scenarios, units: Array) -> tuple[Scenarios, Ar
     scales = np.zeros(len(bodies))
     np.maximum.at(scales, body, scenarios.tolerance / TOLERANCE)
     own = _row_units(bodies, np.where(scales > 0, scales, 1.0))
-    place = np.arange(len(body)) - scenarios.starts[scenarios.scenario]
-    family = scenarios.chance[scenarios.scenario] * (place.max(initial=0) + 1) + place
+    family = scenarios.family
     typical = np.exp(np.bincount(family, np.log(own[body])) / np.maximum(np.bincount(family), 1))
     unit = own.copy()
     unit[body] = typical[family]
@@ -108,10 +108,11 @@ def _variable_units(problem: Problem) -> Array:
         problem.program.constraints,
     )
     sample = np.random.default_rng(0).permutation(len(scenarios.body))[:_SAMPLED_ROWS]
-    matrix = sp.vstack([ordinary.functions.linear, scenarios.functions(sample).linear])
+    functions = Functions.stack([ordinary.functions, scenarios.functions(sample)])
     limits = np.concatenate(
         [_largest_finite(ordinary.lower, ordinary.upper), abs(scenarios.limit[sample])]
     )
+    matrix, limits = _with_squares_as_rows(functions, limits)
     entries = sp.hstack([matrix, sp.csr_array(limits[:, None])], format="coo")
     entries.eliminate_zeros()
     several = np.bincount(entries.row, minlength=len(limits))[entries.row] > 1
@@ -133,6 +134,16 @@ def _variable_units(problem: Problem) -> Array:
     if ((guess > _ORDINARY_SIZES[0]) & (guess < _ORDINARY_SIZES[1])).all():
         return np.ones(len(variables))
     return guess
+
+
+def _with_squares_as_rows(functions: Functions, limits: Array) -> tuple[Sparse, Array]:
+    """`w * a**2` beside the limit b says as much of a's size as the row `a <= sqrt(b / w)`."""
+    terms, weights = functions.terms, functions.weights
+    squares = terms.per_term([group.shape == SQUARE for group in terms.groups]).astype(bool)
+    entries = np.flatnonzero(squares[weights.indices])[:_SAMPLED_ROWS]
+    roots = np.sqrt(limits[owners(weights.indptr)[entries]] / abs(weights.data[entries]))
+    arguments = terms.matrix[terms.starts[weights.indices[entries]]]
+    return sp.vstack([functions.linear, arguments]), np.concatenate([limits, roots])
 
 
 def _largest_finite(lower: Array, upper: Array) -> Array:

@@ -81,6 +81,12 @@ class Scenarios:
         return owners(np.array([0, *(chance.last for chance in self.chances)]))
 
     @cached_property
+    def family(self) -> Array:
+        """A number that rows share if they have the same place in one constraint's scenarios."""
+        place = np.arange(len(self.body)) - self.starts[self.scenario]
+        return self.chance[self.scenario] * (place.max(initial=0) + 1) + place
+
+    @cached_property
     def budgets(self) -> Array:
         return np.array([chance.budget for chance in self.chances])
 

@@ -13,8 +13,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_chance.problem import derivatives
-from pyomo_chance.problem.arrays import Array, Sparse, pattern, ranges, widened, zeros
-from pyomo_chance.problem.shape import NUMPY, Arithmetic, Shape
+from pyomo_chance.problem.arrays import (
+    Array,
+    Sparse,
+    pattern,
+    per_segment,
+    ranges,
+    scaled_columns,
+    scaled_rows,
+    widened,
+    zeros,
+)
+from pyomo_chance.problem.shape import NUMPY, SQUARE, Arithmetic, Shape
 
 
 class Group(NamedTuple):
@@ -91,6 +101,15 @@ class Terms:
 
     def widened(self, width: int) -> "Terms":
         return replace(self, matrix=widened(self.matrix, width))
+
+    def in_units(self, units: Array) -> tuple["Terms", Array]:
+        """The terms of `x / units`, and the factor taken out of each square to keep it near 1."""
+        matrix = scaled_columns(self.matrix, units)
+        squares = self.per_term([group.shape == SQUARE for group in self.groups]).astype(bool)
+        largest = per_segment(np.maximum, abs(matrix.data), matrix.indptr, 1.0)
+        sizes = np.where(np.repeat(squares, np.diff(self.starts)), largest, 1.0)
+        terms = Terms(self.groups, scaled_rows(matrix, 1 / sizes), self.offset / sizes)
+        return terms, sizes[self.starts[:-1]] ** 2
 
     def values(self, x: Array) -> Array:
         """NaN marks a term outside its domain."""

@@ -49,7 +49,13 @@ class ChanceTransformation(pyo.Transformation):
 
 def _targeted(model: Any, targets: Any) -> list[Any]:
     """The active chance constraints among or inside the targets, in the model's order."""
-    active = Components.of(model).chances
+    components = Components.of(model)
+    for outer in components.unsupported:
+        for chance in Components.of(outer).chances if isinstance(outer, BlockData) else ():
+            raise ValueError(
+                f"{chance.name} is inside a {outer.ctype.__name__}, which is not supported."
+            )
+    active = components.chances
     if targets is None:
         return active
     wanted: set[int] = set()

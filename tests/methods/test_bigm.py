@@ -57,7 +57,7 @@ def test_a_missing_m_names_the_row_and_the_variable():
 def test_an_m_that_is_not_proven_gives_no_proof():
     results = solve(unbounded_row(), "ccp_bigm", big_m=5, warm_start=False)
     assert (ended(results), results.chance.bound) == ("feasible", None)
-    assert results.chance.objective == pytest.approx(np.exp(-6) + np.exp(-2), rel=1e-4)
+    assert results.chance.objective == pytest.approx(np.exp(-2), rel=1e-4)
     m = stock()
     m.x.setub(8.5)
     assert ended(solve(m, "ccp_bigm", big_m=0.1, warm_start=False)) == "noSolution"

@@ -48,8 +48,7 @@ def cap_rows(
     kept = np.searchsorted(before.origin, scenarios.origin)
     caps, removable, doubt = quantile[before.body[kept]], np.zeros(len(kept), dtype=bool), None
     if (rest := caps == np.inf).any():
-        place = kept - before.starts[scenarios.scenario]
-        family = scenarios.chance[scenarios.scenario] * (place.max() + 1) + place
+        family = before.family[kept]
         problem, caps, removable = _derive(
             problem, caps, rest, family, engine, check, x, big_m is None, budget
         )

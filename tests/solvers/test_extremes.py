@@ -1,0 +1,62 @@
+"""Numbers and starts at which an engine, left alone, would say something false."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+from pyomo_chance import ChanceConstraint
+from tests.models import ended, solve
+
+TEN = np.arange(1.0, 11)
+
+
+def model(objective, rule, samples=TEN, **variable):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(**variable)
+    m.cost = pyo.Objective(expr=objective(m.x))
+    m.cc = ChanceConstraint(samples=samples, rule=lambda m, d: rule(m.x, d), risk=0.2)
+    return m
+
+
+@pytest.mark.parametrize("gain", [pyo.sqrt, pyo.log, lambda x: x**2])
+def test_an_engine_s_infinity_is_no_optimum(gain):
+    m = model(lambda x: -gain(x), lambda x, d: x >= d, bounds=(1, None))
+    results = solve(m, "ccp_bigm", timelimit=2)
+    assert ended(results) != "optimal"
+    assert results.chance.bound is None
+
+
+@pytest.mark.parametrize("solver", ["ccp_bigm", "ccp_penaltydc", "ccp_sqp"])
+@pytest.mark.parametrize("unit", [1e-6, 1e5, 1e11])
+@pytest.mark.parametrize(("sign", "optimum"), [(1, 8**0.5), (-1, -(3**0.5))])
+def test_squares_in_any_unit(solver, unit, sign, optimum):
+    m = model(
+        lambda x: sign * x / unit,
+        lambda x, d: sign * x**2 >= sign * d,
+        TEN * unit**2,
+        bounds=(0, None),
+    )
+    assert solve(m, solver).chance.objective == pytest.approx(optimum, rel=1e-5)
+
+
+@pytest.mark.parametrize("solver", ["ccp_bigm", "ccp_penaltydc"])
+def test_tiny_limits_are_told_apart(solver):
+    m = model(lambda x: x, lambda x, d: pyo.exp(-x) <= d, TEN * 1e-9, bounds=(0, 100))
+    assert solve(m, solver).chance.objective == pytest.approx(-np.log(3e-9), rel=1e-5)
+
+
+@pytest.mark.parametrize("solver", ["ccp_penaltydc", "ccp_adm", "ccp_regularized", "ccp_sqp"])
+def test_a_start_at_a_maximum_is_left(solver):
+    m = model(lambda x: -(x**2), lambda x, d: x**2 <= d, bounds=(-5, 5), initialize=0)
+    assert solve(m, solver).chance.objective == pytest.approx(-3)
+
+
+@pytest.mark.parametrize("name", ["core.scale_model", "contrib.aggregate_vars"])
+def test_a_transformation_that_would_miss_the_scenarios_is_stopped(name):
+    m = model(lambda x: x, lambda x, d: x >= d)
+    m.y = pyo.Var()
+    m.same = pyo.Constraint(expr=m.x == m.y)
+    m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    m.scaling_factor[m.x] = 10
+    with pytest.raises(RuntimeError, match=r"cc is active.*chance\.bigm"):
+        pyo.TransformationFactory(name).create_using(m)
