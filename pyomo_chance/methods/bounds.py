@@ -31,6 +31,9 @@ def quantile_bound(run: Run, problem: Problem, x: Array) -> float:
         point = subproblem.enforce(np.arange(len(scenarios)) != enforced, start)
         if not isinstance(point, Point) or not point.exact:
             return -np.inf
+        # Far out, a function that falls without end, such as -log(x), looks flat to Ipopt.
+        if not problem.is_convex_quadratic and abs(point.x).max(initial=0.0) > 1e5:
+            return -np.inf
         return point.objective - 1e-7 * (1 + abs(point.objective))
 
     bound, left = least(-1), _MOST_SOLVES // (1 if problem.is_convex_quadratic else 4)

@@ -1,7 +1,7 @@
 """What all solvers do around their method."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from importlib.metadata import version
 from typing import Any, ClassVar
 
@@ -134,7 +134,10 @@ class ChanceSolver:
 
 def register(name: str, doc: str) -> Callable[[type[ChanceSolver]], type[ChanceSolver]]:
     def named(solver: type[ChanceSolver]) -> type[ChanceSolver]:
-        solver.name = name
+        lines = [
+            f"{o.name}={o.default!r}: {o.metadata['help']}" for o in fields(solver.recipe.options)
+        ]
+        solver.name, solver.__doc__ = name, "\n    ".join([f"{doc}.\n\nOptions:", *lines])
         return SolverFactory.register(name, doc=doc)(solver)
 
     return named

@@ -6,6 +6,7 @@ from typing import Any
 from pyomo_chance.methods import adm, alsox, auto, cvar, dca, penalty_dc, regularized, sqp, sqpgs
 from pyomo_chance.methods.bigm import exact
 from pyomo_chance.methods.options import LocalOptions, Options
+from pyomo_chance.methods.prover import can_prove
 from pyomo_chance.modeling import export
 from pyomo_chance.modeling.reader import Reading
 from pyomo_chance.solvers import refusals
@@ -91,5 +92,5 @@ class Automatic(ChanceSolver):
         problem = reading.problem
         if problem.has_variable_risk:
             refusals.too_many_samples(reading, self.name)
-        elif not problem.is_smooth and not auto.can_prove(problem):
+        elif not problem.is_smooth and not can_prove(problem):
             refusals.too_wide(reading, self.name)

@@ -19,9 +19,10 @@ def model(objective, rule, samples=TEN, **variable):
 
 
 @pytest.mark.parametrize("gain", [pyo.sqrt, pyo.log, lambda x: x**2])
-def test_an_engine_s_infinity_is_no_optimum(gain):
+@pytest.mark.parametrize("solver", ["ccp", "ccp_bigm"])
+def test_an_engine_s_infinity_is_no_optimum(gain, solver):
     m = model(lambda x: -gain(x), lambda x, d: x >= d, bounds=(1, None))
-    results = solve(m, "ccp_bigm", timelimit=2)
+    results = solve(m, solver, timelimit=1.5)
     assert ended(results) != "optimal"
     assert results.chance.bound is None
 

@@ -1,0 +1,73 @@
+"""The search of `ccp`: one move after another, until progress stalls."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pyomo_chance.methods import exchange, moves
+from pyomo_chance.methods.selection import Selection, settle
+from pyomo_chance.methods.subproblem import Subproblem
+
+# A round ends after this many moves, or this much work, without progress.
+_PATIENCE, _STALLED_WORK = 30, 15 * exchange.WORK
+
+Move = Callable[[Subproblem, Selection], Selection | None]
+
+
+class MoveSearch:
+    """Gives the work to the moves that have paid off."""
+
+    def __init__(self, subproblem: Subproblem, best: Selection | None) -> None:
+        self._subproblem, self._best = subproblem, best
+        problem = subproblem.problem
+        self.can_move = (
+            bool((problem.scenarios.has_rows & problem.scenarios.droppable).any())
+            or not problem.is_convex_quadratic
+        )
+        self._moves: list[Move] = [moves.kick, moves.restart, moves.neighbourhood]
+        # An exact choice is cheap and strong where there are few variables or no curvature.
+        narrow = len(problem.variables) <= 30 or problem.is_linear
+        self._credit, self._spent = np.array([2.0, 1.0, 2.0 if narrow else 0.1]), np.full(3, 1e6)
+        if problem.program.has_integers:
+            # Each step of a kick is then a MILP, and costs as much as a whole exact choice.
+            self._credit = np.array([0.2, 0.1, 2.0])
+
+    def catch_up(self) -> None:
+        """Move to the run's best point, if something else found it."""
+        subproblem, run = self._subproblem, self._subproblem.run
+        if run.x is not None and (
+            self._best is None or run.value < self._best.point.objective - 1e-9
+        ):
+            self._best = settle(subproblem, subproblem.at(run.x))
+
+    def until_stalled(self, done: Callable[[], bool]) -> None:
+        subproblem, run = self._subproblem, self._subproblem.run
+        self.catch_up()
+        failures, since = 0, run.ledger.work
+        while (
+            self.can_move
+            and failures < _PATIENCE
+            and run.ledger.work - since < _STALLED_WORK
+            and not done()
+        ):
+            number, before = int((self._spent / self._credit).argmin()), run.ledger.work
+            run.clock.check()
+            found = (
+                self._moves[number](subproblem, self._best)
+                if self._best
+                else moves.restart(subproblem, None)
+            )
+            self._spent[number] += run.ledger.work - before + 1e5
+            failures += 1
+            if found is not None and (self._best is None or found.beats(self._best)):
+                gain = (
+                    math.inf
+                    if self._best is None
+                    else self._best.point.objective - found.point.objective
+                )
+                self._best = found
+                self._credit[number] += 0.5
+                run.record(found.point.x)
+                if gain > 1e-4 * abs(found.point.objective):
+                    failures, since = 0, run.ledger.work
