@@ -73,7 +73,7 @@ class Engine:
         self._ledger.work += _work(program, solution)
         if solution.x is not None and not np.isfinite(solution.x).all():
             return Solution(Status.FAILED)
-        return _without_proof(solution) if _is_out_of_range(program, solution) else solution
+        return solution.without_proof() if _is_out_of_range(program, solution) else solution
 
     def _dispatch(self, program: Program, search: Search, extends: bool, prove: bool) -> Solution:
         if program.is_linear:
@@ -118,14 +118,6 @@ def _is_out_of_range(program: Program, solution: Solution) -> bool:
         program.objective.value(solution.x),
     ]
     return bool(np.abs(values).max() > _LARGEST)
-
-
-def _without_proof(solution: Solution) -> Solution:
-    if solution.x is None:
-        return Solution(Status.FAILED) if solution.status is Status.INFEASIBLE else solution
-    return replace(
-        solution, status=Status.LIMIT if solution.solved else solution.status, bound=-np.inf
-    )
 
 
 def _work(program: Program, solution: Solution) -> float:

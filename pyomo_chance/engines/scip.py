@@ -11,10 +11,11 @@ from pyscipopt import cos, exp, log, quicksum, sin, sqrt
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.solution import OptionError, Search, Solution, Status
 from pyomo_chance.problem.arrays import Array, Sparse
+from pyomo_chance.problem.domains import lacks_logarithm, may_overflow
 from pyomo_chance.problem.functions import Functions
 from pyomo_chance.problem.intervals import term_range
 from pyomo_chance.problem.program import Constraints, Program, Variables
-from pyomo_chance.problem.shape import OPERATORS, PRODUCT, Arithmetic
+from pyomo_chance.problem.shape import OPERATORS, PRODUCT, Arithmetic, unary
 
 _STATUSES = {
     "optimal": Status.OPTIMAL,
@@ -58,8 +59,25 @@ def solve(program: Program, clock: Clock, search: Search) -> Solution:
     if solution.status is Status.UNBOUNDED:
         feasible = _run(program.without_objective(), clock, search)
         if feasible.x is None:
-            return Solution(feasible.status)
-    return solution
+            solution = Solution(feasible.status)
+    return solution if _covers(program, solution) else solution.without_proof()
+
+
+def _covers(program: Program, solution: Solution) -> bool:
+    """Whether SCIP saw every point that could overturn its bound or its claim of infeasibility.
+
+    It leaves out the points at which a term passes 1e20, or a logarithm of ours is undefined.
+    """
+    rows, curved = program.constraints.one_sided().functions, program.objective.curved
+    functions = Functions.stack([rows, curved]) if curved else rows
+    terms, box = functions.terms, (program.variables.lower, program.variables.upper)
+    overflowing = may_overflow(terms, box, 1e19)
+    if solution.status is not Status.INFEASIBLE:
+        # A plain exponential that only ever costs is of no use where it is huge.
+        plain = terms.per_term([group.shape == unary("exp") for group in terms.groups])
+        gains = (functions.weights < 0).sum(axis=0) > 0
+        overflowing &= gains | ~plain.astype(bool)
+    return not (overflowing | lacks_logarithm(terms, box, program.has_integers)).any()
 
 
 def _run(program: Program, clock: Clock, search: Search) -> Solution:

@@ -3,7 +3,7 @@
 import enum
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pyomo_chance.problem.arrays import Array
@@ -43,6 +43,10 @@ class Solution:
     @property
     def runs_away(self) -> bool:
         return self.status in (Status.UNBOUNDED, Status.DIVERGED)
+
+    def without_proof(self) -> "Solution":
+        weaker = {Status.INFEASIBLE: Status.FAILED, Status.OPTIMAL: Status.LIMIT}
+        return replace(self, status=weaker.get(self.status, self.status), bound=-math.inf)
 
 
 @dataclass(frozen=True)

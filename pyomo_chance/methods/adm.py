@@ -67,7 +67,7 @@ def _alternate(subproblem: Subproblem, options: AdmOptions) -> tuple[Array, Endi
         dropped = most_valuable(scenarios, losses, engine)
         targets = np.where(dropped[scenarios.scenario], wanted, np.minimum(wanted, 0))
         solution = convex_step.solve(targets - multipliers / penalty, penalty, x)
-        raise_if_infeasible(solution.status)
+        raise_if_infeasible(subproblem, solution.status)
         if solution.x is None:
             break
         moved = scenarios.excess(x := solution.x[: len(x)]) - excess

@@ -42,7 +42,7 @@ def _bisect(subproblem: Subproblem, options: AlsoXOptions) -> tuple[Point, Endin
     run, problem, scenarios = subproblem.run, subproblem.problem, subproblem.scenarios
     best = robust_start(subproblem)[0]
     relaxed = subproblem.enforce(np.ones(len(scenarios), dtype=bool), best)
-    raise_if_infeasible(relaxed)
+    raise_if_infeasible(subproblem, relaxed)
     if not best.exact:
         best = subproblem.at(_alternate(run, problem, np.inf, best.x)[0])
         if not scenarios.affordable(best.failing):

@@ -61,4 +61,4 @@ def relaxation_bound(run: Run, problem: Problem, x: Array) -> float:
     except NoBigM:
         return -np.inf
     solution = run.engine().solve(formulate(capped).program.relaxed())
-    return solution.bound if solution.solved else -np.inf
+    return solution.bound - 1e-9 if solution.solved else -np.inf

@@ -59,7 +59,7 @@ def iterate(subproblem: Subproblem, state: State, schedule: Schedule) -> State:
     for _ in range(schedule.iterations):
         weights = penalty[scenarios.chance] * scenarios.weights * (1 - relief)
         outcome = subproblem.approach(weights, point)
-        raise_if_infeasible(outcome)
+        raise_if_infeasible(subproblem, outcome)
         if outcome is Status.DIVERGED and penalty.max(initial=np.inf) < ceiling:
             penalty = penalty * max(schedule.growth, 2.0)
             continue

@@ -39,7 +39,7 @@ def solve(given: Subproblem, schedule: Schedule) -> State:
         cost[:width] -= penalty @ tangent.slope
         priced = replace(program, objective=replace(program.objective, cost=cost))
         solution = tail.rows.solve(priced.started_at(tail.start(point.x)), point.x, gap=1e-4)
-        raise_if_infeasible(solution.status)
+        raise_if_infeasible(subproblem, solution.status)
         if solution.runs_away and penalty.max(initial=np.inf) < ceiling:
             penalty = 4 * penalty
             continue

@@ -64,7 +64,8 @@ class Run:
         return math.inf if self._best is None else self._best.objective / self.scaled.objective
 
     def gap_is_closed(self, gap: float) -> bool:
-        return self._best is not None and self.value - self.bound <= gap * abs(self.value) + 1e-8
+        allowed = gap * abs(self.value) + 1e-8 * self.scaled.resolution
+        return self._best is not None and self.value - self.bound <= allowed
 
     def offer(self, x: Array, clean: bool = False, settled: bool = False) -> None:
         """Keep `x` if it is the best feasible point so far.

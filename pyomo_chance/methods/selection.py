@@ -40,9 +40,12 @@ def prepare(run: Run, quantile_bounds: bool = True) -> Problem:
     return apply_quantile_bounds(problem) if quantile_bounds else problem
 
 
-def raise_if_infeasible(outcome: Point | Status) -> None:
-    """For a subproblem that enforces no scenario."""
-    if outcome is Status.INFEASIBLE:
+def raise_if_infeasible(subproblem: Subproblem, outcome: Point | Status) -> None:
+    """For a solve that enforces no scenario. Even a penalised row confines x to its domain."""
+    if outcome is not Status.INFEASIBLE:
+        return
+    ordinary = subproblem.problem.program.without_objective()
+    if subproblem.run.engine().solve(ordinary).status is Status.INFEASIBLE:
         raise Proven(
             Ending.INFEASIBLE,
             "The ordinary constraints, with the bounds that the chance constraints imply, have no"
@@ -183,7 +186,7 @@ def _repair(subproblem: Subproblem, start: Point) -> Selection | None:
     dropped, blame, point = ranked(subproblem, start), np.zeros(len(scenarios)), elastic.at(start.x)
     for _ in range(_REPAIRS):
         outcome = elastic.solve(np.where(dropped, 0.0, 1 + blame), point)
-        raise_if_infeasible(outcome)
+        raise_if_infeasible(subproblem, outcome)
         if not isinstance(outcome, Point):
             return None
         point = outcome

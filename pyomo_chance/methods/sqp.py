@@ -156,7 +156,7 @@ def _start(subproblem: Subproblem, problem: Problem, given: Array | None) -> tup
         program.objective, cost=-robust.x, hessian=sp.eye_array(len(robust.x), format="csr")
     )
     solution = subproblem.run.engine().solve(replace(program, objective=nearest))
-    raise_if_infeasible(solution.status)
+    raise_if_infeasible(subproblem, solution.status)
     return robust.x if solution.x is None else solution.x, penalty
 
 

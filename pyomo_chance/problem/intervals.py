@@ -12,7 +12,7 @@ from pyomo_chance.problem.terms import Terms
 Interval = tuple[Array, Array]
 
 _BLOCK_ROWS = 50_000
-_DOMAINS = {
+DOMAINS = {
     **dict.fromkeys(("log", "log10", "sqrt", "pow"), (0, np.inf)),
     **dict.fromkeys(("asin", "acos", "atanh"), (-1, 1)),
     "acosh": (1, np.inf),
@@ -40,25 +40,8 @@ def term_range(terms: Terms, box: Interval, arithmetic: Arithmetic | None = None
     with np.errstate(all="ignore"):
         for (shape, lows, constants), (_, highs, _) in groups:
             inputs = [*zip(lows.T, highs.T), *zip(constants.T, constants.T)]
-            parts.append(shape.run(arithmetic or _INTERVALS, inputs, _unknown))
+            parts.append(shape.run(arithmetic or INTERVALS, inputs, _unknown))
     return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
-
-
-def leaves_domain(terms: Terms, box: Interval) -> bool:
-    """Whether a term may be undefined on more than the edge of the box."""
-    outside = []
-
-    def watched(name: str) -> Callable[..., Interval]:
-        def rule(base: Interval, *exponent: Interval) -> Interval:
-            low, high = _DOMAINS[name]
-            whole = bool(exponent) and _is_whole(exponent[0])
-            outside.append((((base[0] < low - 1e-8) | (base[1] > high + 1e-8)) > whole).any())
-            return _INTERVALS[name](base, *exponent)
-
-        return rule
-
-    term_range(terms, box, {**_INTERVALS, **{name: watched(name) for name in _DOMAINS}})
-    return any(outside)
 
 
 def lifted_box(terms: Terms, box: Interval) -> Interval:
@@ -98,11 +81,11 @@ def _absolute(a: Interval) -> Interval:
 
 
 def _rising(name: str) -> Callable[[Interval], Interval]:
-    low, high = _DOMAINS.get(name, (-np.inf, np.inf))
+    low, high = DOMAINS.get(name, (-np.inf, np.inf))
     return lambda a: (NUMPY[name](np.clip(a[0], low, high)), NUMPY[name](np.clip(a[1], low, high)))
 
 
-def _is_whole(a: Interval) -> Array:
+def is_whole(a: Interval) -> Array:
     return (a[0] == a[1]) & (a[0] == np.round(a[0]))
 
 
@@ -114,7 +97,7 @@ def _power(base: Interval, exponent: Interval) -> Interval:
     general = _rising("exp")(_multiply(exponent, _rising("log")(base)))
     # A negative base is defined wherever a varying exponent happens to be whole.
     either = np.where((exponent[0] != exponent[1]) & (base[0] < 0), _unknown(None, base), general)
-    low, high = np.where(_is_whole(exponent), exact, either)
+    low, high = np.where(is_whole(exponent), exact, either)
     return low, high
 
 
@@ -161,4 +144,4 @@ def _guarded(rule: Callable[..., Interval]) -> Callable[..., Interval]:
     return lambda *operands: _defined(rule(*operands))
 
 
-_INTERVALS: Arithmetic = {name: _guarded(rule) for name, rule in _RULES.items()}
+INTERVALS: Arithmetic = {name: _guarded(rule) for name, rule in _RULES.items()}

@@ -1,6 +1,7 @@
 """Take the units out of a problem, so that no method's defaults depend on them."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -30,6 +31,15 @@ class Scaled:
     variables: Array
     objective: float
     rows: Array
+
+    @cached_property
+    def resolution(self) -> float:
+        """1, or less where linear costs are so uneven that a proof must look closer."""
+        objective = self.problem.program.objective
+        sizes = abs(objective.cost[objective.cost != 0])
+        if not objective.is_linear or not len(sizes):
+            return 1.0
+        return float(min(max(100 * sizes.min(), 1e-10 * sizes.max()), 1.0))
 
 
 def scale(problem: Problem) -> Scaled:
@@ -92,8 +102,12 @@ def _objective_unit(objective: Objective) -> float:
     if objective.curved is not None:
         parts.append(objective.curved.weights.data)
     sizes = abs(np.concatenate(parts))
-    sizes = np.sort(sizes[sizes > 0])
-    return float(max(sizes[(len(sizes) - 1) // 2], 1e-8 * sizes[-1])) if len(sizes) else 1.0
+    sizes = np.sort(sizes[sizes > 1e-14 * sizes.max(initial=0.0)])
+    if not len(sizes):
+        return 1.0
+    # Costs far above the others are penalties, which a good solution does not pay.
+    real = np.split(sizes, np.flatnonzero(sizes[1:] > 1e3 * sizes[:-1]) + 1)[0]
+    return float(max(real[(len(real) - 1) // 2], 1e-9 * sizes[-1]))
 
 
 def _variable_units(problem: Problem) -> Array:

@@ -134,9 +134,8 @@ class ChanceSolver:
 
 def register(name: str, doc: str) -> Callable[[type[ChanceSolver]], type[ChanceSolver]]:
     def named(solver: type[ChanceSolver]) -> type[ChanceSolver]:
-        lines = [
-            f"{o.name}={o.default!r}: {o.metadata['help']}" for o in fields(solver.recipe.options)
-        ]
+        options = fields(solver.recipe.options)
+        lines = [f"{o.name}={o.default!r}: {o.metadata['help']}" for o in options]
         solver.name, solver.__doc__ = name, "\n    ".join([f"{doc}.\n\nOptions:", *lines])
         return SolverFactory.register(name, doc=doc)(solver)
 

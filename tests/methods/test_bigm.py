@@ -59,7 +59,7 @@ def test_an_m_that_is_not_proven_gives_no_proof():
     assert (ended(results), results.chance.bound) == ("feasible", None)
     assert results.chance.objective == pytest.approx(np.exp(-2), rel=1e-4)
     m = stock()
-    m.x.setub(8.5)
+    m.cap = pyo.Constraint(expr=m.x <= 8.5)
     assert ended(solve(m, "ccp_bigm", big_m=0.1, warm_start=False)) == "noSolution"
     assert ended(solve(m, "ccp_bigm", big_m=1e4)) == "optimal"
 

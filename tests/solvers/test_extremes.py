@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_chance import ChanceConstraint
-from tests.models import ended, solve
+from tests.models import blend, ended, solve
 
 TEN = np.arange(1.0, 11)
 
@@ -61,3 +61,75 @@ def test_a_transformation_that_would_miss_the_scenarios_is_stopped(name):
     m.scaling_factor[m.x] = 10
     with pytest.raises(RuntimeError, match=r"cc is active.*chance\.bigm"):
         pyo.TransformationFactory(name).create_using(m)
+
+
+@pytest.mark.parametrize(("solver", "options"), [("ccp", {}), ("ccp_bigm", {"warm_start": False})])
+@pytest.mark.parametrize("penalties", [[1e5] * 4, [1e9] * 4, [1e2, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9]])
+def test_large_penalties_do_not_drown_the_real_costs(solver, options, penalties):
+    m = blend(risk=0.2)
+    expected = solve(m.clone(), "ccp_bigm").chance.objective
+    m.slack = pyo.Var(range(len(penalties)), bounds=(0, 1))
+    m.soft = pyo.Constraint(expr=m.x[0] + sum(m.slack.values()) >= 0.001)
+    m.cost.expr += sum(p * slack for p, slack in zip(penalties, m.slack.values()))
+    results = solve(m, solver, **options)
+    assert (ended(results), results.chance.objective) == ("optimal", pytest.approx(expected))
+
+
+def whole(low, high):
+    return {"bounds": (low, high), "domain": pyo.Integers}
+
+
+def capped(m):
+    m.cap = pyo.Constraint(expr=m.x <= 5)
+    return m
+
+
+def powered(m):
+    m.y = pyo.Var(**whole(1, 2))
+    m.power = pyo.Constraint(expr=m.x**m.y <= 9)
+    return m
+
+
+def with_pole():
+    m = model(lambda x: x, lambda x, d: x <= d, **whole(0, 5))
+    m.pole = ChanceConstraint(
+        scenarios=range(4), risk=0.25, rule=lambda m, s: m.x <= s if s else 1 / m.x >= 0.5
+    )
+    return m
+
+
+# A model whose optimum lies where SCIP does not look, and that optimum.
+HIDDEN = {
+    "dropped domain": (
+        lambda: capped(
+            model(lambda x: x, lambda x, d: pyo.sqrt(x - d) >= 1, [0, 0, 0.5, 1, 7], **whole(0, 10))
+        ),
+        2,
+    ),
+    "only a domain": (
+        lambda: model(lambda x: -x, lambda x, d: pyo.sqrt(d - x) >= 0, bounds=(0, None)),
+        -3,
+    ),
+    "negative base": (
+        lambda: powered(model(lambda x: x, lambda x, d: x <= d - 4, **whole(-3, 3))),
+        -3,
+    ),
+    "pole": (with_pole, 0),
+    "huge gain": (
+        lambda: model(lambda x: -pyo.exp(x), lambda x, d: x <= 48 + d, bounds=(0, 60)),
+        -np.exp(51),
+    ),
+    "huge cost": (lambda: model(pyo.exp, lambda x, d: x >= 48 + d, bounds=(0, 60)), np.exp(56)),
+}
+
+
+@pytest.mark.parametrize(
+    ("solver", "options"),
+    [("ccp_penaltydc", {}), ("ccp_bigm", {}), ("ccp_bigm", {"warm_start": False})],
+)
+@pytest.mark.parametrize("case", HIDDEN)
+def test_no_proof_where_the_engine_did_not_look(solver, options, case):
+    make, optimum = HIDDEN[case]
+    results = solve(make(), solver, timelimit=5, **options)
+    assert ended(results) not in ("infeasible", "unbounded")
+    assert results.problem.lower_bound <= optimum + 1e-4 * (1 + abs(optimum))

@@ -10,9 +10,10 @@ from pyomo_chance.methods.bigm.box import implied_box, padded
 from pyomo_chance.methods.bigm.pairs import pairwise_caps
 from pyomo_chance.methods.bigm.probing import Prober
 from pyomo_chance.problem.arrays import Array, pattern, unit_rows
+from pyomo_chance.problem.domains import may_be_undefined
 from pyomo_chance.problem.errors import NoBigM
 from pyomo_chance.problem.functions import Functions
-from pyomo_chance.problem.intervals import Interval, leaves_domain, lifted_box, linear_range
+from pyomo_chance.problem.intervals import Interval, lifted_box, linear_range
 from pyomo_chance.problem.presolve import apply_quantile_bounds, quantile_limits
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints
@@ -109,6 +110,8 @@ def _derive(
             least < scenarios.limit - scenarios.tolerance
         )
     removable = rest & ((most <= scenarios.limit) | (implied & ~recourse))
+    # A range covers only the points where a row is defined, and the row still asks for that.
+    removable &= ~bodies.rows_using(_partial_terms(problem))[scenarios.body]
     for row in np.flatnonzero((found == np.inf) & ~removable):
         body = bodies.take(scenarios.body[[row]])
         if not body.nonlinear and not recourse[row]:
@@ -177,7 +180,10 @@ def _restricts_domain(problem: Problem) -> bool:
     weights = unit_rows(scenarios.chance, len(scenarios.chances), scenarios.weights).T @ pattern(
         pairs.tocsr()
     )
-    optional = np.flatnonzero((weights.toarray() <= scenarios.budgets[:, None]).all(axis=0))
-    return leaves_domain(
-        bodies.terms.take(optional), (problem.variables.lower, problem.variables.upper)
-    )
+    optional = (weights.toarray() <= scenarios.budgets[:, None]).all(axis=0)
+    return bool((optional & _partial_terms(problem)).any())
+
+
+def _partial_terms(problem: Problem) -> Array:
+    box, terms = (problem.variables.lower, problem.variables.upper), problem.scenarios.bodies.terms
+    return may_be_undefined(terms, box, problem.program.has_integers)

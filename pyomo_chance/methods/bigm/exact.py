@@ -116,7 +116,8 @@ def prove(
         # With a good point in hand, the engine's own heuristics mostly delay the proof.
         light = run.x is not None and not problem.has_recourse
         limited = replace(search, seconds=seconds, light=light, on_solution=run.record)
-        started = program.started_at(start)
+        unit = run.scaled.resolution
+        started = replace(program, objective=program.objective.scaled(1 / unit)).started_at(start)
         solution = (
             backend(started, limited)
             if backend
@@ -127,7 +128,7 @@ def prove(
         if solution.status is Status.INFEASIBLE and not doubt and run.x is None:
             return Ending.INFEASIBLE
         if not doubt:
-            run.bound = max(run.bound, solution.bound)
+            run.bound = max(run.bound, unit * solution.bound)
         affordable = solution.x is None or scenarios.affordable(formulation.dropped(solution.x))
         if solution.x is not None and affordable:
             _clean_up(
