@@ -42,6 +42,10 @@ def solve(run: Run, options: AutoOptions) -> Ending | None:
         with run.phase("local search"):
             found = exchange.improve(subproblem, found, exchange.WORK / (8 if seconds else 1))
     search = MoveSearch(subproblem, found)
+    if seconds and not subproblem.problem.is_linear:
+        # SCIP proves in good time, but is slow to find the point.
+        with run.phase("search"):
+            search.until_stalled(prover.is_closed, patience=4)
     if seconds and (ending := prover.attempt(seconds)):
         return ending
     if ending := prover.bound():

@@ -41,13 +41,13 @@ class MoveSearch:
         ):
             self._best = settle(subproblem, subproblem.at(run.x))
 
-    def until_stalled(self, done: Callable[[], bool]) -> None:
+    def until_stalled(self, done: Callable[[], bool], patience: int = _PATIENCE) -> None:
         subproblem, run = self._subproblem, self._subproblem.run
         self.catch_up()
         failures, since = 0, run.ledger.work
         while (
             self.can_move
-            and failures < _PATIENCE
+            and failures < patience
             and run.ledger.work - since < _STALLED_WORK
             and not done()
         ):

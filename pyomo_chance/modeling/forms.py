@@ -44,7 +44,10 @@ def add(total: Form, part: Form) -> None:
 
 def scaled(form: Form, factor: Any) -> Form:
     count = len(factor) if factor.__class__ is np.ndarray and form.coefficients else form.count
-    coefficients = {key: _times(factor, number) for key, number in form.coefficients.items()}
+    if count:
+        coefficients = {key: _times(factor, number) for key, number in form.coefficients.items()}
+    else:
+        coefficients = {key: factor * number for key, number in form.coefficients.items()}
     zero = form.coefficients and form.constant.__class__ is float and form.constant == 0
     return Form(coefficients, 0.0 if zero else _times(factor, form.constant), count)
 

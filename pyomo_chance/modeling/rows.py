@@ -32,8 +32,10 @@ def ordered_sides(relation: Any) -> list[tuple[Any, Any]]:
 
 def _difference(left: Form, right: Form) -> Form:
     """The variable part of `left - right`."""
-    body = Form(dict(left.coefficients), 0.0, left.count)
-    add(body, scaled(Form(right.coefficients, 0.0, right.count), -1.0))
+    if not right.coefficients:
+        return Form(left.coefficients, 0.0, left.count)
+    body = scaled(Form(right.coefficients, 0.0, right.count), -1.0)
+    add(body, Form(left.coefficients, 0.0, left.count))
     return body
 
 
@@ -133,11 +135,7 @@ class ScenarioRows:
         # A variable or a named Expression is the same form each time, and is found at once.
         key = (left if left.coefficients else None, right if right.coefficients else None)
         if (body := self._bodies.get(key)) is None:
-            form = (
-                _difference(left, right)
-                if right.coefficients
-                else Form(left.coefficients, 0.0, left.count)
-            )
+            form = _difference(left, right)
             require_finite(form, self._walker.samples)
             rows = self.table.rows
             body = self.table.share(form)
