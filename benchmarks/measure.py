@@ -37,6 +37,11 @@ class Measurement:
         return next((seconds for seconds, value in self.trace if value <= reached), None)
 
 
+def peak_mebibytes() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
 def measure(
     name: str,
     data: Path | None,
@@ -85,9 +90,7 @@ def measure(
             pyo.value(m.goal),
             float((problem.excess(x) <= 2e-6).all(axis=1).mean()),
         )
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**20 if sys.platform == "darwin" else 2**10
-    )
+    peak = peak_mebibytes()
     return Measurement(
         name,
         solver,

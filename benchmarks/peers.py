@@ -82,6 +82,8 @@ def _run_highs(highs: Any, limit: float, found: Any) -> tuple[dict[str, float], 
 
 def _run_scip(scip: Any, limit: float, found: Any) -> tuple[dict[str, float], str]:
     scip.setParams({"limits/time": limit, "limits/gap": 1e-4})
+    # SCIP's NLP solver corrupts its memory on the 20,000 rows of the cash flow's CVaR.
+    scip.setParam("nlp/disable", scip.getNConss() > 5000 and not scip.getNBinVars())
     events = [pyscipopt.SCIP_EVENTTYPE.BESTSOLFOUND]
     scip.attachEventHandlerCallback(lambda s, _: found(s.getSolObjVal(s.getBestSol())), events)
     scip.optimize()

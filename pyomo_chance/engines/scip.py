@@ -110,6 +110,8 @@ def _set_options(model: Any, search: Search, seconds: float) -> None:
         "numerics/feastol": max(search.tolerance, 1e-7),
         "constraints/nonlinear/tightenlpfeastol": False,
         "misc/catchctrlc": False,
+        # It serves only heuristics, and can corrupt the process's memory on large programs.
+        "nlp/disable": model.getNConss() > 5000,
     }
     for name, value in {**options, **search.options}.items():
         try:
