@@ -30,6 +30,7 @@ from pyomo_chance.problem.program import Constraints, Program, Variables
 MOST_VARIABLES = 1000
 # The paper's Table 4.1.
 _DECREASE, _STATIONARY, _MEMORY = 1e-8, 10.0, 10
+_REDRAWS = 3
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ def iterate(run: Run, problem: Problem, options: SamplingOptions) -> tuple[Array
     size = max(abs(x).max(initial=0.0), 1.0)
     radius, weight, allowed, reach = 0.1 * size, 0.1, 0.1, size
     pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
-    values, previous, error, failures = functions.values(x), None, np.inf, 0
+    values, previous, error, failures, redraws = functions.values(x), None, np.inf, 0, 0
     # On a smooth model the solve on the selection gives the last digits.
     converged, tolerance = None, options.tolerance or (1e-4 if problem.is_smooth else 1e-8)
     for _ in range(options.max_iterations):
@@ -99,12 +100,14 @@ def iterate(run: Run, problem: Problem, options: SamplingOptions) -> tuple[Array
             pairs.append((x - previous[0], direction.gradient - previous[1]))
         previous, error, failures = (x, direction.gradient), min(error, direction.error), 0
         run.findings["optimality_estimate"] = error
-        found = None
-        if (
-            direction.reduction
-            > _STATIONARY * radius * (radius if hessian is not None else reach) / size
-        ):
+        found, extent = None, radius if hessian is not None else reach
+        if direction.reduction > _STATIONARY * radius * extent / size:
             found = _line_search(functions, variables, x, values, direction, weight)
+            if found is None and redraws < _REDRAWS:
+                # The samples may all have missed a kink next to the point.
+                redraws += 1
+                continue
+        redraws = 0
         if found is not None:
             x, values, length = found
             reach = max(2 * length * reach, radius)
