@@ -1,12 +1,10 @@
 """Run the solvers beside hand-written big-M and CVaR, and write table.md and plot.png."""
 
 import argparse
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 
 from benchmarks import report
-from benchmarks.measure import Measurement, measure
+from benchmarks.measure import Measurement, measure_apart
 from benchmarks.problems import PROBLEMS
 
 LOCAL = (
@@ -27,14 +25,11 @@ def run_problem(name: str, arguments: argparse.Namespace) -> list[Measurement]:
     runs: list[Measurement] = []
 
     def run(solver: str, limit: float | None, polish: bool | None = None) -> None:
-        with ProcessPoolExecutor(1, get_context("spawn")) as process:
-            task = (name, arguments.data, 0.2 if arguments.quick else 1.0, solver, polish, limit)
-            if (found := process.submit(measure, *task).result()) is not None:
-                runs.append(found)
-                print(
-                    f"{name}, {solver}: {found.objective}, {found.read + found.solve:.1f} s",
-                    flush=True,
-                )
+        scale = 0.2 if arguments.quick else 1.0
+        if found := measure_apart(name, arguments.data, scale, solver, polish, limit):
+            runs.append(found)
+            seconds = found.read + found.solve
+            print(f"{name}, {solver}: {found.objective}, {seconds:.1f} s", flush=True)
 
     run("ccp", None)
     needed = runs[0].time_to(runs[0].objective or 0.0) or arguments.peer_limit
@@ -59,11 +54,13 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="fewer scenarios and methods")
     parser.add_argument("--output", type=Path, default=Path("benchmark-results"))
     arguments = parser.parse_args()
-    runs = {name: run_problem(name, arguments) for name in arguments.problems}
     arguments.output.mkdir(parents=True, exist_ok=True)
-    (arguments.output / "table.md").write_text(table := report.markdown(runs))
-    report.plot(runs, arguments.output / "plot.png")
-    print(table)
+    runs: dict[str, list[Measurement]] = {}
+    for name in arguments.problems:
+        runs[name] = run_problem(name, arguments)
+        (arguments.output / "table.md").write_text(report.markdown(runs))
+        report.plot(runs, arguments.output / "plot.png")
+    print(report.markdown(runs))
 
 
 if __name__ == "__main__":

@@ -1,9 +1,11 @@
 """One run of one solver on one problem. Each gets a process of its own, for its peak memory."""
 
+import math
+import multiprocessing
 import resource
 import sys
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -20,17 +22,16 @@ PEERS = {"big-M by hand": peers.add_big_m, "CVaR by hand": peers.add_cvar}
 class Measurement:
     """Times are seconds. `trace` has each better point, timed from the start of reading."""
 
-    problem: str
     solver: str
     polish: bool | None
     status: str
-    objective: float | None
-    reliability: float | None
-    build: float
-    read: float
-    solve: float
-    mebibytes: float
-    trace: peers.Trace
+    objective: float | None = None
+    reliability: float | None = None
+    build: float = math.nan
+    read: float = math.nan
+    solve: float = math.nan
+    mebibytes: float = math.nan
+    trace: peers.Trace = field(default_factory=list)
 
     def time_to(self, objective: float) -> float | None:
         reached = objective + 1e-5 * abs(objective)
@@ -40,6 +41,23 @@ class Measurement:
 def peak_mebibytes() -> float:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def measure_apart(
+    name: str,
+    data: Path | None,
+    scale: float,
+    solver: str,
+    polish: bool | None,
+    limit: float | None,
+) -> Measurement | None:
+    """An engine that crashes or hangs costs one row of the table, and not the whole run."""
+    with multiprocessing.get_context("spawn").Pool(1) as process:
+        task = process.apply_async(measure, (name, data, scale, solver, polish, limit))
+        try:
+            return task.get(600 if limit is None else 60 + 2 * limit)
+        except multiprocessing.TimeoutError:
+            return Measurement(solver, polish, "no reply")
 
 
 def measure(
@@ -90,17 +108,5 @@ def measure(
             pyo.value(m.goal),
             float((problem.excess(x) <= 2e-6).all(axis=1).mean()),
         )
-    peak = peak_mebibytes()
-    return Measurement(
-        name,
-        solver,
-        polish,
-        status,
-        objective,
-        reliability,
-        built - began,
-        read,
-        solve,
-        peak,
-        trace,
-    )
+    costs = (built - began, read, solve, peak_mebibytes())
+    return Measurement(solver, polish, status, objective, reliability, *costs, trace)
