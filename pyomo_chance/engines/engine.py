@@ -129,7 +129,9 @@ def _work(program: Program, solution: Solution) -> float:
     )
     size += 0 if hessian is None else hessian.nnz // 4
     effort = 1 if program.is_linear else 3 if program.is_convex_quadratic else 12
-    return size * effort * (30 + solution.iterations / 10 if program.has_integers else 1)
+    if not program.has_integers:
+        return size * effort
+    return size * (60 + solution.iterations / 5) * (1 if program.is_linear else 10)
 
 
 def _evaluate(program: Program) -> Solution:

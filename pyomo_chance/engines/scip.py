@@ -101,6 +101,9 @@ def _run(program: Program, clock: Clock, search: Search) -> Solution:
 
 
 def _set_options(model: Any, search: Search, seconds: float) -> None:
+    if search.light and search.nodes is not None:
+        for part in (model.setHeuristics, model.setSeparating, model.setPresolve):
+            part(pyscipopt.SCIP_PARAMSETTING.FAST)
     options = {
         "limits/gap": search.gap,
         "limits/absgap": 1e-9,

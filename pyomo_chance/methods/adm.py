@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from pyomo_chance.engines.engine import Engine
 from pyomo_chance.engines.solution import Search, Solution
-from pyomo_chance.methods.exchange import finish
+from pyomo_chance.methods.finish import finish
 from pyomo_chance.methods.options import ABOVE_ONE, COUNT, POSITIVE, LocalOptions, option
 from pyomo_chance.methods.outcome import Ending
 from pyomo_chance.methods.run import Run

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_chance.methods.exchange import finish
+from pyomo_chance.methods.finish import finish
 from pyomo_chance.methods.options import POSITIVE, LocalOptions, option
 from pyomo_chance.methods.outcome import Ending
 from pyomo_chance.methods.point import Point

@@ -7,7 +7,7 @@ That is why more time cannot give a worse answer.
 import math
 from dataclasses import dataclass
 
-from pyomo_chance.methods import exchange, lifted, sqp, sqpgs
+from pyomo_chance.methods import exchange, penalty_dc, sqp, sqpgs
 from pyomo_chance.methods.bigm import exact
 from pyomo_chance.methods.options import FRACTION, Options, option
 from pyomo_chance.methods.outcome import Ending
@@ -34,13 +34,8 @@ def solve(run: Run, options: AutoOptions) -> Ending | None:
         return _solve_nonsmooth(run, prover)
     subproblem = Subproblem(run, prover.reduced)
     run.say("The model is smooth, so the penalty method goes first: it is the fastest.")
-    with run.phase("penalty"):
-        point = lifted.solve(subproblem, lifted.Schedule()).point
     seconds = prover.promise()
-    found = exchange.finish(subproblem, point, polish=False)
-    if found is not None and not subproblem.problem.program.has_integers:
-        with run.phase("local search"):
-            found = exchange.improve(subproblem, found, exchange.WORK / (8 if seconds else 1))
+    found = penalty_dc.quick_answer(subproblem, exchange.WORK / (8 if seconds else 1))
     search = MoveSearch(subproblem, found)
     if seconds and not subproblem.problem.is_linear:
         # SCIP proves in good time, but is slow to find the point.

@@ -2,7 +2,7 @@
 
 from pyomo_chance.engines.solution import Status
 from pyomo_chance.methods import cvar
-from pyomo_chance.methods.exchange import finish
+from pyomo_chance.methods.finish import finish
 from pyomo_chance.methods.options import LocalOptions
 from pyomo_chance.methods.outcome import Ending
 from pyomo_chance.methods.run import Run

@@ -11,28 +11,12 @@ from pyomo_chance.methods.selection import (
     descend,
     release_value,
     select,
-    settle,
 )
 from pyomo_chance.methods.subproblem import Subproblem
 from pyomo_chance.problem.arrays import Array
 
 # The default effort, in the ledger's units of work.
 WORK = 1e7
-
-
-def finish(subproblem: Subproblem, point: Point, polish: bool) -> Selection | None:
-    """How every local method ends: the solve on its selection, then the local search if wanted."""
-    run = subproblem.run
-    with run.phase("selection"):
-        found = settle(subproblem, point)
-        if run.x is not None and (found is None or run.value < better_than(found.point.objective)):
-            found = settle(subproblem, subproblem.at(run.x)) or found
-        if found is not None:
-            run.record(found.point.x)
-    if found is not None and polish:
-        with run.phase("local search"):
-            found = improve(subproblem, found)
-    return found
 
 
 def improve(

@@ -4,14 +4,16 @@ Algorithm 2 of Li, Jiang and Jiang, "Solving Chance Constrained Programs via a P
 Difference of Convex Approach". Here `penalty` is the paper's sigma, and `relief` is 1 - z.
 """
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import brentq
 
 from pyomo_chance.engines.solution import Status
 from pyomo_chance.methods.point import Point
-from pyomo_chance.methods.selection import raise_if_infeasible, ranked, robust_start, select
+from pyomo_chance.methods.run import Run
+from pyomo_chance.methods.selection import raise_if_infeasible, robust_start
 from pyomo_chance.methods.subproblem import Subproblem
 from pyomo_chance.problem.arrays import Array
 from pyomo_chance.problem.scenarios import Scenarios
@@ -21,7 +23,8 @@ from pyomo_chance.problem.scenarios import Scenarios
 class Schedule:
     """`first_penalty` multiplies the penalty that the problem suggests.
 
-    `step` is the change in relief that a typical violation causes.
+    `step` is the change in relief that a typical violation causes. Once the ledger has reached
+    `deadline`, the iterations end as soon as any feasible point is known.
     """
 
     first_penalty: float = 1.0
@@ -30,6 +33,10 @@ class Schedule:
     inner: int = 2
     iterations: int = 500
     recorded: bool = True
+    deadline: float = math.inf
+
+    def is_over(self, run: Run) -> bool:
+        return run.ledger.work >= self.deadline and run.x is not None
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +87,7 @@ def iterate(subproblem: Subproblem, state: State, schedule: Schedule) -> State:
             relief = np.where(jumped[scenarios.chance], scenarios.fill(point.worst), relief)
             penalty, returns = np.where(jumped, penalty / 4, penalty), returns + 1
             continue
-        if penalty.max() > ceiling:
+        if penalty.max() > ceiling or schedule.is_over(run):
             break
         previous, relief = relief, _step(scenarios, relief, point, schedule.step)
         still = abs(relief - previous).max() < 1e-3
@@ -114,21 +121,3 @@ def _project(target: Array, weights: Array, budget: float) -> Array:
 
     shift = brentq(overspent, 0, values.max(), xtol=1e-12, maxiter=500) if overspent(0) > 0 else 0.0
     return np.clip(target - shift, 0, 1)
-
-
-def solve(subproblem: Subproblem, schedule: Schedule) -> State:
-    problem = subproblem.problem
-    if not problem.program.has_integers:
-        state = starting_state(subproblem)
-        return iterate(
-            subproblem, replace(state, penalty=schedule.first_penalty * state.penalty), schedule
-        )
-    # The relaxation finds the penalty and a good relief for a fraction of the work.
-    state = solve(Subproblem(subproblem.run, problem.relaxed()), schedule)
-    if problem.has_recourse:
-        # A violation relaxes all of a scenario's rows at once, which makes a very weak MILP.
-        return state
-    if found := select(subproblem, ranked(subproblem, state.point), state.point):
-        subproblem.run.offer(found.point.x)
-    state = State(state.point, state.penalty / 4, state.relief / 2)
-    return iterate(subproblem, state, replace(schedule, growth=schedule.growth**3, inner=1))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_chance.methods import exchange, lifted
+from pyomo_chance.methods import exchange, lifted, rounding, tabu
 from pyomo_chance.methods.bigm.restricted import best_selection
 from pyomo_chance.methods.selection import (
     Selection,
@@ -38,6 +38,8 @@ def restart(subproblem: Subproblem, current: Selection | None) -> Selection | No
     state = lifted.iterate(
         relaxed, state, lifted.Schedule(growth=growth, step=step, inner=1, recorded=False)
     )
+    if problem.program.has_integers and current is not None:
+        return rounding.dive(subproblem, state, noise=0.3)
     found = settle(subproblem, state.point)
     return found and exchange.improve(subproblem, found, _WORK)
 
@@ -72,6 +74,30 @@ def kick(subproblem: Subproblem, current: Selection) -> Selection | None:
     return found and exchange.improve(subproblem, descend(subproblem, found), _WORK)
 
 
+def wander(subproblem: Subproblem, current: Selection) -> Selection | None:
+    run = subproblem.run
+    tabu.search(run, subproblem.problem, current.point.x, _WORK)
+    return None if run.x is None else Selection.at(subproblem, run.x)
+
+
+def reopen(subproblem: Subproblem, current: Selection) -> Selection | None:
+    """The exact choice near the boundary, with all but a few integer variables held."""
+    variables, random, x = subproblem.problem.variables, subproblem.run.random, current.point.x
+    whole, count = np.flatnonzero(variables.integer), int(random.integers(6, 25))
+    if random.random() < 0.5:
+        # Variables that were declared together usually act together, as periods do.
+        rank = abs(np.arange(len(whole)) - random.uniform(0, len(whole)))
+    else:
+        # As many that are in use as that are not.
+        used = x[whole] > variables.lower[whole]
+        rank = random.random(len(whole)) * np.where(used, used.sum(), (~used).sum())
+    held = variables.integer.copy()
+    held[whole[smallest(rank, count)]] = False
+    narrow = subproblem.within(variables.fixed(held, x))
+    found = neighbourhood(narrow, current, int(random.choice([0, 5, 10])))
+    return found and (rounding.complete(subproblem, found.point.x) or found)
+
+
 def neighbourhood(subproblem: Subproblem, current: Selection, size: int = 20) -> Selection | None:
     """Choose exactly among the scenarios near the boundary, `size` on each side of it."""
     problem, run, point = subproblem.problem, subproblem.run, current.point
@@ -90,12 +116,14 @@ def neighbourhood(subproblem: Subproblem, current: Selection, size: int = 20) ->
         ] = True
         free[failing[smallest(distance[failing], size // 5)]] = True
     radius = max(abs(point.x).max(initial=0.0), 0.1) * 2 ** run.random.uniform(-2, 0)
-    dropped = _propose(subproblem, current, free, radius)
-    if dropped is None or (dropped == point.failing).all():
+    dropped = _propose(subproblem, current, free, radius) if size else point.failing
+    if dropped is None:
         return None
     if problem.program.has_integers:
         found = select(subproblem, dropped, point, better_than(point.objective))
         return found and descend(subproblem, found)
+    if (dropped == point.failing).all():
+        return None
     found = select(subproblem, dropped, point)
     return found and exchange.improve(subproblem, descend(subproblem, found), _WORK)
 

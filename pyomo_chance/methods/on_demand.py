@@ -26,7 +26,7 @@ class OnDemand:
         self._rows = np.arange(len(scenarios.body)) if problem.has_recourse else no_indices()
         self._last: Constraints | None = None
 
-    def solve(self, program: Program, x: Array, gap: float = 1e-6) -> Solution:
+    def solve(self, program: Program, x: Array, search: Search | None = None) -> Solution:
         """The rows that are worst at `x` go in first."""
         scenarios, width, batch = self._problem.scenarios, len(x), self._batch
         excess = scenarios.excess(x)
@@ -38,9 +38,7 @@ class OnDemand:
                 -self._relief[scenarios.scenario[self._rows]]
             )
             full = program.with_constraints(Constraints.at_most(functions, factors * rows.upper))
-            solution = self._engine.solve(
-                full, Search(gap=gap), extends=self._last is program.constraints
-            )
+            solution = self._engine.solve(full, search, extends=self._last is program.constraints)
             self._last, batch = program.constraints, 2 * batch
             if solution.runs_away and len(self._rows) < len(excess):
                 self._add(smallest(-excess, len(self._rows) + batch))

@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_chance.methods.lifted import Schedule, State, starting_state
+from pyomo_chance.methods.lifted import Schedule, State
 from pyomo_chance.methods.selection import raise_if_infeasible
-from pyomo_chance.methods.subproblem import Subproblem
+from pyomo_chance.methods.subproblem import QUICK, Subproblem
 from pyomo_chance.methods.tail import Tail, Tangent, without_slack_chances
 from pyomo_chance.problem.arrays import unit_rows
 from pyomo_chance.problem.functions import Functions
@@ -21,12 +21,11 @@ from pyomo_chance.problem.program import Constraints
 _INNER = 5
 
 
-def solve(given: Subproblem, schedule: Schedule) -> State:
+def iterate(given: Subproblem, state: State, schedule: Schedule) -> State:
     run, problem = given.run, without_slack_chances(given.problem)
     scenarios, width = problem.scenarios, len(problem.variables)
     subproblem = Subproblem(run, problem)
-    state = starting_state(Subproblem(run, problem.relaxed()))
-    point, penalty = state.point, schedule.first_penalty * state.penalty
+    point, penalty = subproblem.at(state.point.x), state.penalty
     count, ceiling, inner = len(penalty), 1e6 * penalty.max(initial=1.0), 0
     tail = Tail(run, problem, np.inf, spare=count)
     positive_parts = tail.width - count + np.arange(count)
@@ -38,7 +37,7 @@ def solve(given: Subproblem, schedule: Schedule) -> State:
         cost[positive_parts] = penalty * np.maximum(tangent.critical, 1e-9)
         cost[:width] -= penalty @ tangent.slope
         priced = replace(program, objective=replace(program.objective, cost=cost))
-        solution = tail.rows.solve(priced.started_at(tail.start(point.x)), point.x, gap=1e-4)
+        solution = tail.rows.solve(priced.started_at(tail.start(point.x)), point.x, QUICK)
         raise_if_infeasible(subproblem, solution.status)
         if solution.runs_away and penalty.max(initial=np.inf) < ceiling:
             penalty = 4 * penalty
@@ -47,6 +46,8 @@ def solve(given: Subproblem, schedule: Schedule) -> State:
             break
         before, point = point, subproblem.at(solution.x[:width], scenarios.has_rows)
         run.record(point.x, penalty=penalty.max(initial=0.0))
+        if schedule.is_over(run):
+            break
         over = scenarios.spent(point.failing) > scenarios.budgets
         still = abs(point.objective - before.objective) <= 1e-6 * abs(before.objective) + 1e-9
         inner += 1
@@ -55,5 +56,5 @@ def solve(given: Subproblem, schedule: Schedule) -> State:
                 break
             penalty, inner = np.where(over, penalty * schedule.growth, penalty), 0
     else:
-        return replace(state, point=given.at(point.x))
-    return replace(state, point=given.at(point.x), converged=True)
+        return State(given.at(point.x), penalty, state.relief)
+    return State(given.at(point.x), penalty, state.relief, converged=True)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_chance.methods import stationarity
-from pyomo_chance.methods.exchange import finish
+from pyomo_chance.methods.finish import finish
 from pyomo_chance.methods.on_demand import OnDemand
 from pyomo_chance.methods.options import ABOVE_ONE, COUNT, FLAG, LocalOptions, one_of, option
 from pyomo_chance.methods.outcome import Ending

@@ -5,14 +5,26 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_chance.methods import exchange, moves
+from pyomo_chance.methods import exchange, moves, tabu
 from pyomo_chance.methods.selection import Selection, settle
 from pyomo_chance.methods.subproblem import Subproblem
+from pyomo_chance.problem.problem import Problem
 
 # A round ends after this many moves, or this much work, without progress.
 _PATIENCE, _STALLED_WORK = 30, 15 * exchange.WORK
 
 Move = Callable[[Subproblem, Selection], Selection | None]
+
+
+def _first_credits(problem: Problem) -> dict[Move, float]:
+    if not problem.program.has_integers:
+        # An exact choice is cheap and strong where there are few variables or no curvature.
+        narrow = len(problem.variables) <= 30 or problem.is_linear
+        return {moves.kick: 2.0, moves.restart: 1.0, moves.neighbourhood: 2.0 if narrow else 0.1}
+    if tabu.suits(problem):
+        return {moves.wander: 3.0, moves.reopen: 1.0, moves.neighbourhood: 0.5}
+    # Each step of a kick is a MILP here, and costs as much as a whole exact choice.
+    return {moves.reopen: 2.0, moves.neighbourhood: 1.0, moves.restart: 0.3, moves.kick: 0.2}
 
 
 class MoveSearch:
@@ -25,13 +37,9 @@ class MoveSearch:
             bool((problem.scenarios.has_rows & problem.scenarios.droppable).any())
             or not problem.is_convex_quadratic
         )
-        self._moves: list[Move] = [moves.kick, moves.restart, moves.neighbourhood]
-        # An exact choice is cheap and strong where there are few variables or no curvature.
-        narrow = len(problem.variables) <= 30 or problem.is_linear
-        self._credit, self._spent = np.array([2.0, 1.0, 2.0 if narrow else 0.1]), np.full(3, 1e6)
-        if problem.program.has_integers:
-            # Each step of a kick is then a MILP, and costs as much as a whole exact choice.
-            self._credit = np.array([0.2, 0.1, 2.0])
+        credits = _first_credits(problem)
+        self._moves, self._credit = list(credits), np.array(list(credits.values()))
+        self._spent = np.full(len(credits), 1e6)
 
     def catch_up(self) -> None:
         """Move to the run's best point, if something else found it."""

@@ -23,6 +23,12 @@ class Selection:
     dropped: Array
     point: Point
 
+    @staticmethod
+    def at(subproblem: Subproblem, x: Array) -> "Selection":
+        """A feasible point as it stands, where solving on its selection would cost a MILP."""
+        point = subproblem.at(x)
+        return Selection(point.failing, point)
+
     def beats(self, other: "Selection") -> bool:
         return self.point.objective < better_than(other.point.objective)
 
@@ -135,7 +141,10 @@ def release_value(subproblem: Subproblem, point: Point) -> Array:
 
 def settle(subproblem: Subproblem, start: Point) -> Selection | None:
     """Solve on the scenarios that `start` selects, and offer the local optimum that follows."""
-    found = select(subproblem, ranked(subproblem, start), start) or _repair(subproblem, start)
+    found = select(subproblem, ranked(subproblem, start), start)
+    # With integers a repair is a long series of MILPs, which only a first point is worth.
+    if found is None and (subproblem.run.x is None or not subproblem.problem.program.has_integers):
+        found = _repair(subproblem, start)
     return found and descend(subproblem, found)
 
 
@@ -145,7 +154,8 @@ def descend(subproblem: Subproblem, current: Selection) -> Selection:
     run.offer(current.point.x)
     best, retries = current, 0
     dropped = current.dropped & current.point.failing
-    while True:
+    # A branch and bound that was cut short would be cut short again.
+    while current.point.exact or not subproblem.problem.program.has_integers:
         priority = release_value(subproblem, current.point)
         if (scenarios.budgets - scenarios.spent(dropped)).sum() > 4 * (
             priority > -np.inf

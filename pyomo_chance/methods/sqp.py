@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_chance.methods.exchange import finish
+from pyomo_chance.methods.finish import finish
 from pyomo_chance.methods.linearised import finite
 from pyomo_chance.methods.options import COUNT, FRACTION, POSITIVE, LocalOptions, option
 from pyomo_chance.methods.outcome import Ending

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_chance.engines.engine import Engine
-from pyomo_chance.methods.exchange import finish
+from pyomo_chance.methods.finish import finish
 from pyomo_chance.methods.linearised import steps
 from pyomo_chance.methods.options import COUNT, POSITIVE, LocalOptions, one_of, option
 from pyomo_chance.methods.outcome import Ending

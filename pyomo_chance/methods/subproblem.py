@@ -19,17 +19,22 @@ from pyomo_chance.methods.recourse import Recourse
 from pyomo_chance.methods.run import Run
 from pyomo_chance.problem.arrays import Array, smallest, zeros
 from pyomo_chance.problem.problem import Problem
-from pyomo_chance.problem.program import Program
+from pyomo_chance.problem.program import Program, Variables
 from pyomo_chance.problem.recount import ordinary_violation
 
 # How far to look along a ray, in multiples of the current point's size, for a row that stops it.
 _BOXES = (1e2, 1e5, 1e8)
-_SEARCH = Search(gap=1e-4, nodes=2000, light=True)
 _NEWTON_STEPS = 8
+_INTEGER_WORK = 2e7
+_SEARCH = Search(gap=1e-4, nodes=2000, light=True)
+# For the steps of an iteration, where a good point serves as well as the best.
+QUICK = replace(_SEARCH, nodes=100)
 
 
 class Subproblem:
-    def __init__(self, run: Run, problem: Problem) -> None:
+    def __init__(self, run: Run, problem: Problem, partial: bool = False) -> None:
+        """`partial` says that the problem is a part of the run's, so its optima are not `exact`."""
+        self._partial = partial
         self.run, self.problem, self.scenarios = run, problem, problem.scenarios
         self._engine, self._programs = run.engine(), PenaltyProgram(problem)
         self._size = 20 + int(1.5 * math.sqrt(len(self.scenarios)))
@@ -39,6 +44,17 @@ class Subproblem:
         )
         # For each scenario with recourse, when the engine first needed it; 0 if it never has.
         self.needed = np.zeros(len(self.scenarios), dtype=int)
+
+    def within(self, variables: Variables) -> "Subproblem":
+        """The same subproblem with narrower variables."""
+        program = replace(self.problem.program, variables=variables)
+        narrower = Subproblem(self.run, replace(self.problem, program=program), partial=True)
+        narrower.needed = self.needed
+        return narrower
+
+    def holding_integers(self, x: Array) -> "Subproblem":
+        variables = self.problem.variables
+        return self.within(variables.fixed(variables.integer, variables.snapped(x)))
 
     def at(self, x: Array, complete: Array | None = None) -> Point:
         """The point `x`, with the best recourse in the scenarios of the mask `complete`."""
@@ -55,11 +71,24 @@ class Subproblem:
 
     def solve(self, weights: Array, start: Point, cutoff: float = math.inf) -> Point | Status:
         """Gives up with LIMIT once the minimum is seen to lie above `cutoff`."""
-        band, batch = self._band(weights, start), self._size
-        while isinstance(point := self._solve_band(band, start, cutoff), Point):
+        return self._solve(weights, start, cutoff, _SEARCH, math.inf)
+
+    def _solve(
+        self, weights: Array, start: Point, cutoff: float, search: Search, rounds: float
+    ) -> Point | Status:
+        band, batch, deadline = self._band(weights, start), self._size, math.inf
+        if self.problem.program.has_integers and not self._recourse:
+            # Each batch of rows starts a new branch and bound, so there can be only so many.
+            deadline = self.run.ledger.work + _INTEGER_WORK
+        while isinstance(point := self._solve_band(band, start, cutoff, search), Point):
             wrong, overshoot = band.mistakes(point)
             if not len(wrong):
                 break
+            if (rounds := rounds - 1) == 0:
+                return replace(point, exact=False)
+            if self.run.ledger.work > deadline and self.run.x is not None:
+                held = self.holding_integers(point.x).solve(weights, point, cutoff)
+                return held if isinstance(held, Point) else Status.LIMIT
             band, batch = band.corrected(wrong, overshoot, start, batch), batch + batch // 2
             self.needed[band.present() & self.whole & (self.needed == 0)] = self.needed.max() + 1
         return point
@@ -70,10 +99,10 @@ class Subproblem:
         The band then acts as the curvature in a Newton step, and moves along with the point.
         """
         program = self.problem.program
+        if program.has_integers:
+            return self._solve(weights, start, math.inf, QUICK, 3)
         # A line search needs every point on its line to meet the ordinary constraints.
-        straight = not (
-            self._recourse or program.has_integers or program.constraints.functions.nonlinear
-        )
+        straight = not (self._recourse or program.constraints.functions.nonlinear)
         if not straight or len(self.scenarios) < 10 * self._size:
             return self.solve(weights, start)
         if self._interior is not None:
@@ -81,7 +110,7 @@ class Subproblem:
         current = start
         for _ in range(_NEWTON_STEPS):
             band = self._band(weights, current)
-            target = self._solve_band(band, current, math.inf)
+            target = self._solve_band(band, current, math.inf, _SEARCH)
             if not isinstance(target, Point) or not len(wrong := band.mistakes(target)[0]):
                 return target
             if ordinary_violation(program.constraints, current.x) > 0:
@@ -127,9 +156,11 @@ class Subproblem:
         kept = self._programs.last_rows
         return band.after(kept) if 0 < len(kept) < 3 * len(band.rows) + 300 else band
 
-    def _solve_band(self, band: Band, start: Point, cutoff: float) -> Point | Status:
+    def _solve_band(
+        self, band: Band, start: Point, cutoff: float, search: Search
+    ) -> Point | Status:
         program, extends = self._programs.build(band, start)
-        solution = self._engine.solve(program, _SEARCH, extends=extends)
+        solution = self._engine.solve(program, search, extends=extends)
         if solution.runs_away:
             return self._stop_on_ray(program, band)
         if solution.x is None:
@@ -147,17 +178,17 @@ class Subproblem:
             multipliers = solution.multipliers[len(solution.multipliers) - len(band.rows) :]
             np.add.at(point.price, scenario[band.rows], multipliers)
             point.price[scenario[band.failed]] = band.weights[scenario[band.failed]]
-        return replace(point, exact=solution.solved)
+        return replace(point, exact=solution.solved and not self._partial)
 
     def _best_between(self, first: Point, second: Point, weights: Array) -> Point:
-        best, last, step = first, math.inf, 1.0
+        best, least, last, step = first, first.penalised(weights), math.inf, 1.0
         while step > 1e-7:
             point = second if step == 1 else self.at(first.x + step * (second.x - first.x))
             value = point.penalised(weights)
             if value > last:
                 break
-            if value < best.penalised(weights):
-                best = point
+            if value < least:
+                best, least = point, value
             last, step = value, step / 2
         return best
 

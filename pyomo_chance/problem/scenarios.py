@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -105,8 +105,10 @@ class Scenarios:
         return self.weights <= self.budgets[self.chance]
 
     @cached_property
-    def _one_row_each(self) -> bool:
-        return len(self.body) == len(self) and bool(self.has_rows.all())
+    def _rows_each(self) -> int:
+        """The number of rows that every scenario has, or 0 if they differ."""
+        sizes = np.diff(self.starts)
+        return int(sizes[0]) if len(sizes) and (sizes == sizes[0]).all() else 0
 
     def excess(self, x: Array) -> Array:
         """By how much each row is violated: negative where it holds, infinite if undefined."""
@@ -117,13 +119,14 @@ class Scenarios:
 
     def worst(self, per_row: Array) -> Array:
         """The largest value among each scenario's rows."""
-        if self._one_row_each:
-            return per_row
+        if 0 < (size := self._rows_each) <= 10:
+            # Several times faster than a reduction over so many short segments.
+            return reduce(np.maximum, (per_row[place::size] for place in range(size)))
         return per_segment(np.maximum, per_row, self.starts, -np.inf)
 
     def worst_rows(self, excess: Array, worst: Array, chosen: Array) -> Array:
         """The most violated row of each scenario that has rows and is in the mask `chosen`."""
-        if self._one_row_each:
+        if self._rows_each == 1:
             return np.flatnonzero(chosen)
         rows = np.flatnonzero(chosen[self.scenario] & (excess == worst[self.scenario]))
         return rows[np.diff(self.scenario[rows], prepend=-1) != 0]

@@ -9,14 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_chance.engines.solution import Search, Solution, Status
-from pyomo_chance.methods import exchange, lifted
+from pyomo_chance.methods import exchange, penalty_dc
 from pyomo_chance.methods import options as declare
 from pyomo_chance.methods.bigm.caps import cap_rows
 from pyomo_chance.methods.bigm.formulation import Formulation, formulate
 from pyomo_chance.methods.options import Options, option
 from pyomo_chance.methods.outcome import Ending
 from pyomo_chance.methods.run import Run
-from pyomo_chance.methods.selection import prepare, settle
+from pyomo_chance.methods.selection import prepare
 from pyomo_chance.methods.subproblem import Subproblem
 from pyomo_chance.problem.arrays import Array
 from pyomo_chance.problem.errors import NoBigM
@@ -73,13 +73,8 @@ def gap_for(problem: Problem, gap: float | None) -> float:
 def warm_start(run: Run, problem: Problem) -> None:
     if problem.has_variable_risk:
         return
-    problem = apply_quantile_bounds(problem)
-    relaxed = Subproblem(run, problem.relaxed())
-    point = lifted.solve(relaxed, lifted.Schedule()).point
-    if problem.program.has_integers:
-        settle(Subproblem(run, problem), point)
-    elif found := settle(relaxed, point):
-        exchange.improve(relaxed, found, exchange.WORK / 4)
+    subproblem = Subproblem(run, apply_quantile_bounds(problem))
+    penalty_dc.quick_answer(subproblem, exchange.WORK / 4)
 
 
 def derive(run: Run, problem: Problem, big_m: Array | None = None) -> Formulation:

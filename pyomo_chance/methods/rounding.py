@@ -1,0 +1,63 @@
+"""From a point of the relaxation to a whole one, without any branch and bound."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_chance.methods import exchange, lifted
+from pyomo_chance.methods.point import Point
+from pyomo_chance.methods.run import Proven
+from pyomo_chance.methods.selection import Selection, settle
+from pyomo_chance.methods.subproblem import Subproblem
+from pyomo_chance.problem.arrays import Array, smallest
+from pyomo_chance.problem.program import Variables
+
+_ROUNDS = 60
+
+
+def dive(subproblem: Subproblem, state: lifted.State, noise: float = 0.0) -> Selection | None:
+    """Round a few variables at a time, and let the others and the selection adapt.
+
+    `state` is where the penalty method ended on the relaxation. `noise` shuffles the order.
+    """
+    scenarios, integer = subproblem.scenarios, subproblem.problem.variables.integer
+    box, point = subproblem.problem.variables.relaxed(), state.point
+    prices = 10 * state.penalty[scenarios.chance] * scenarios.weights
+    for _ in range(_ROUNDS):
+        if not len(loose := np.flatnonzero(integer & (abs(point.x - point.x.round()) > 1e-4))):
+            break
+        part = point.x[loose] % 1 + noise * subproblem.run.random.random(len(loose))
+        chosen = loose[smallest(-part, 1 + len(loose) // 30)]
+        best = _rounded(subproblem, box, point, chosen, prices * ~scenarios.fill(point.worst))
+        if best is None:
+            break
+        box, point = best
+    return complete(subproblem, point.x)
+
+
+def _rounded(
+    subproblem: Subproblem, box: Variables, point: Point, chosen: Array, weights: Array
+) -> tuple[Variables, Point] | None:
+    """Rounding up is what switches things on. Down is tried only if that breaks a row."""
+    mask, tried = np.isin(np.arange(len(box)), chosen), []
+    for side in (
+        replace(box, lower=np.where(mask, np.ceil(point.x), box.lower)),
+        replace(box, upper=np.where(mask, np.floor(point.x), box.upper)),
+    ):
+        outcome = subproblem.within(side).solve(weights, point)
+        if isinstance(outcome, Point):
+            if subproblem.scenarios.affordable(outcome.failing):
+                return side, outcome
+            tried.append((side, outcome))
+    return min(tried, key=lambda pair: pair[1].penalised(weights), default=None)
+
+
+def complete(subproblem: Subproblem, x: Array) -> Selection | None:
+    """The best that the penalty method and the exchanges find with the integers held near `x`."""
+    held = subproblem.holding_integers(x)
+    x = held.problem.variables.snapped(x)
+    try:
+        found = settle(held, held.at(x, subproblem.scenarios.has_rows))
+    except Proven:  # of these integers only
+        return None
+    return found and exchange.improve(held, found, exchange.WORK / 8)
