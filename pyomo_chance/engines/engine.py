@@ -128,10 +128,11 @@ def _work(program: Program, solution: Solution) -> float:
         + int((variables.lower < variables.upper).sum())
     )
     size += 0 if hessian is None else hessian.nnz // 4
-    effort = 1 if program.is_linear else 3 if program.is_convex_quadratic else 12
     if not program.has_integers:
-        return size * effort
-    return size * (60 + solution.iterations / 5) * (1 if program.is_linear else 10)
+        return size * (1 if program.is_linear else 3 if program.is_convex_quadratic else 12)
+    if program.is_linear:
+        return 40 * size + 1500 * solution.iterations
+    return size * (600 + 2 * solution.iterations)
 
 
 def _evaluate(program: Program) -> Solution:

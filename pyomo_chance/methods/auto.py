@@ -67,7 +67,7 @@ def solve(run: Run, options: AutoOptions) -> Ending | None:
             return ending
         if not run.clock.limited or (not search.can_move and not prover.possible):
             run.say("Progress has stalled.")
-            search.catch_up()
+            search.settle()
             return None
         seconds *= 2
 

@@ -1,5 +1,7 @@
 """Proven lower bounds that need no branching."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pyomo_chance.methods.bigm.caps import BUDGET, cap_rows
@@ -28,7 +30,13 @@ def quantile_bound(run: Run, problem: Problem, x: Array) -> float:
     start = subproblem.at(x)
 
     def least(enforced: int) -> float:
-        point = subproblem.enforce(np.arange(len(scenarios)) != enforced, start)
+        dropped = np.arange(len(scenarios)) != enforced
+        if problem.has_recourse:
+            # Or the recourse of all the others would be solved for, too.
+            own = replace(problem, scenarios=scenarios.keep(scenarios.scenario == enforced))
+            point = Subproblem(run, own).enforce(dropped, Point.at(own, x))
+        else:
+            point = subproblem.enforce(dropped, start)
         if not isinstance(point, Point) or not point.exact:
             return -np.inf
         # Far out, a function that falls without end, such as -log(x), looks flat to Ipopt.

@@ -1,6 +1,6 @@
 """How every local method ends: the solve on its selection, then the local search if wanted."""
 
-from pyomo_chance.methods import exchange, rounding, tabu
+from pyomo_chance.methods import exchange, growth, rounding, tabu
 from pyomo_chance.methods.point import Point
 from pyomo_chance.methods.selection import Selection, better_than, settle
 from pyomo_chance.methods.subproblem import Subproblem
@@ -8,13 +8,17 @@ from pyomo_chance.methods.subproblem import Subproblem
 
 def finish(subproblem: Subproblem, point: Point, polish: bool) -> Selection | None:
     run, problem = subproblem.run, subproblem.problem
-    if polish and tabu.suits(problem):
-        # Every solve is a MILP here, so the search goes first and only its best point gets one.
+    if polish and (tabu.suits(problem) or growth.suits(problem)):
+        # These searches cost less than one MILP, so they go first and only their best gets one.
         with run.phase("local search"):
-            tabu.search(run, problem, point.x, exchange.WORK)
-        return finish(subproblem, point if run.x is None else subproblem.at(run.x), polish=False)
+            if tabu.suits(problem):
+                tabu.search(run, problem, point.x, exchange.WORK)
+            else:
+                growth.grow(subproblem)
+        if run.x is not None:
+            point, polish = subproblem.at(run.x), False
     with run.phase("selection"):
-        found = caught_up(subproblem, settle(subproblem, point))
+        found = _caught_up(subproblem, settle(subproblem, point))
         if found is not None:
             run.record(found.point.x)
     if found is None or not polish:
@@ -22,11 +26,11 @@ def finish(subproblem: Subproblem, point: Point, polish: bool) -> Selection | No
     with run.phase("local search"):
         if problem.program.has_integers:
             rounding.complete(subproblem, found.point.x)
-            found = caught_up(subproblem, found) or found
+            found = _caught_up(subproblem, found) or found
         return exchange.improve(subproblem, found)
 
 
-def caught_up(subproblem: Subproblem, found: Selection | None) -> Selection | None:
+def _caught_up(subproblem: Subproblem, found: Selection | None) -> Selection | None:
     """`found`, or the local optimum at the run's best point if that is better."""
     run = subproblem.run
     if run.x is not None and (found is None or run.value < better_than(found.point.objective)):

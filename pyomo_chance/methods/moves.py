@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_chance.methods import exchange, lifted, rounding, tabu
+from pyomo_chance.methods import exchange, growth, lifted, rounding, tabu
 from pyomo_chance.methods.bigm.restricted import best_selection
 from pyomo_chance.methods.selection import (
     Selection,
@@ -25,7 +25,7 @@ _WORK = exchange.WORK / 2
 def restart(subproblem: Subproblem, current: Selection | None) -> Selection | None:
     """The penalty method again, with a random schedule, random priorities and, if curved, start."""
     problem, random = subproblem.problem, subproblem.run.random
-    first, growth, step = 2 ** random.uniform([-1, 0.5, -1], [3, 1.5, 2])
+    first, rise, step = 2 ** random.uniform([-1, 0.5, -1], [3, 1.5, 2])
     if not problem.is_convex_quadratic:
         x = problem.starting_point() if current is None else current.point.x
         size = max(abs(x).max(initial=0.0), 1.0) * random.uniform(0, 2)
@@ -36,7 +36,7 @@ def restart(subproblem: Subproblem, current: Selection | None) -> Selection | No
     relief = random.random(len(problem.scenarios)) * problem.scenarios.droppable * random.random()
     state = lifted.State(state.point, first * state.penalty, relief)
     state = lifted.iterate(
-        relaxed, state, lifted.Schedule(growth=growth, step=step, inner=1, recorded=False)
+        relaxed, state, lifted.Schedule(growth=rise, step=step, inner=1, recorded=False)
     )
     if problem.program.has_integers and current is not None:
         return rounding.dive(subproblem, state, noise=0.3)
@@ -80,10 +80,14 @@ def wander(subproblem: Subproblem, current: Selection) -> Selection | None:
     return None if run.x is None else Selection.at(subproblem, run.x)
 
 
+def regrow(subproblem: Subproblem, current: Selection) -> Selection | None:
+    return growth.grow(subproblem)
+
+
 def reopen(subproblem: Subproblem, current: Selection) -> Selection | None:
     """The exact choice near the boundary, with all but a few integer variables held."""
     variables, random, x = subproblem.problem.variables, subproblem.run.random, current.point.x
-    whole, count = np.flatnonzero(variables.integer), int(random.integers(6, 25))
+    whole, count = np.flatnonzero(variables.integer), int(random.integers(8, 30))
     if random.random() < 0.5:
         # Variables that were declared together usually act together, as periods do.
         rank = abs(np.arange(len(whole)) - random.uniform(0, len(whole)))
@@ -94,7 +98,7 @@ def reopen(subproblem: Subproblem, current: Selection) -> Selection | None:
     held = variables.integer.copy()
     held[whole[smallest(rank, count)]] = False
     narrow = subproblem.within(variables.fixed(held, x))
-    found = neighbourhood(narrow, current, int(random.choice([0, 5, 10])))
+    found = neighbourhood(narrow, current, int(random.choice([5, 10, 20])))
     return found and (rounding.complete(subproblem, found.point.x) or found)
 
 
@@ -116,7 +120,7 @@ def neighbourhood(subproblem: Subproblem, current: Selection, size: int = 20) ->
         ] = True
         free[failing[smallest(distance[failing], size // 5)]] = True
     radius = max(abs(point.x).max(initial=0.0), 0.1) * 2 ** run.random.uniform(-2, 0)
-    dropped = _propose(subproblem, current, free, radius) if size else point.failing
+    dropped = _propose(subproblem, current, free, radius)
     if dropped is None:
         return None
     if problem.program.has_integers:

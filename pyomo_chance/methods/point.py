@@ -24,9 +24,9 @@ class Point:
     exact: bool = False
 
     @staticmethod
-    def at(problem: Problem, x: Array) -> "Point":
-        scenarios = problem.scenarios
-        excess, objective = scenarios.excess(x), problem.program.objective.value(x)
+    def at(problem: Problem, x: Array, excess: Array | None = None) -> "Point":
+        scenarios, objective = problem.scenarios, problem.program.objective.value(x)
+        excess = scenarios.excess(x) if excess is None else excess
         return Point(
             x,
             objective,
@@ -35,6 +35,12 @@ class Point:
             scenarios.failing(excess),
             np.zeros(len(scenarios)),
         )
+
+    def towards(self, other: "Point", step: float, problem: Problem) -> "Point":
+        """A point on the line to `other`. Linear rows need no new evaluation there."""
+        x, linear = self.x + step * (other.x - self.x), not problem.scenarios.bodies.nonlinear
+        excess = self.excess + step * (other.excess - self.excess) if linear else None
+        return Point.at(problem, x, excess)
 
     @property
     def binding(self) -> Array:

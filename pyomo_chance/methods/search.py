@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_chance.methods import exchange, moves, tabu
+from pyomo_chance.methods import exchange, growth, moves, tabu
 from pyomo_chance.methods.selection import Selection, settle
 from pyomo_chance.methods.subproblem import Subproblem
 from pyomo_chance.problem.problem import Problem
@@ -23,6 +23,8 @@ def _first_credits(problem: Problem) -> dict[Move, float]:
         return {moves.kick: 2.0, moves.restart: 1.0, moves.neighbourhood: 2.0 if narrow else 0.1}
     if tabu.suits(problem):
         return {moves.wander: 3.0, moves.reopen: 1.0, moves.neighbourhood: 0.5}
+    if growth.suits(problem):
+        return {moves.regrow: 3.0, moves.reopen: 0.5, moves.neighbourhood: 0.5}
     # Each step of a kick is a MILP here, and costs as much as a whole exact choice.
     return {moves.reopen: 2.0, moves.neighbourhood: 1.0, moves.restart: 0.3, moves.kick: 0.2}
 
@@ -39,7 +41,9 @@ class MoveSearch:
         )
         credits = _first_credits(problem)
         self._moves, self._credit = list(credits), np.array(list(credits.values()))
-        self._spent = np.full(len(credits), 1e6)
+        # With integers one move can take long, so those with little credit wait for their turn.
+        waiting = subproblem.run.ledger.work * problem.program.has_integers
+        self._spent = np.full(len(credits), max(waiting, 1e6))
 
     def catch_up(self) -> None:
         """Move to the run's best point, if something else found it."""
@@ -48,6 +52,12 @@ class MoveSearch:
             self._best is None or run.value < self._best.point.objective - 1e-9
         ):
             self._best = settle(subproblem, subproblem.at(run.x))
+
+    def settle(self) -> None:
+        """Make the best point a local optimum, which searches on integers leave undone."""
+        self.catch_up()
+        if self._best is not None and self._subproblem.problem.program.has_integers:
+            settle(self._subproblem, self._best.point)
 
     def until_stalled(self, done: Callable[[], bool], patience: int = _PATIENCE) -> None:
         subproblem, run = self._subproblem, self._subproblem.run

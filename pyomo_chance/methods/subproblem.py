@@ -183,7 +183,7 @@ class Subproblem:
     def _best_between(self, first: Point, second: Point, weights: Array) -> Point:
         best, least, last, step = first, first.penalised(weights), math.inf, 1.0
         while step > 1e-7:
-            point = second if step == 1 else self.at(first.x + step * (second.x - first.x))
+            point = second if step == 1 else first.towards(second, step, self.problem)
             value = point.penalised(weights)
             if value > last:
                 break
