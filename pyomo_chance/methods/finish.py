@@ -1,8 +1,11 @@
 """How every local method ends: the solve on its selection, then the local search if wanted."""
 
 from pyomo_chance.methods import exchange, growth, rounding, tabu
+from pyomo_chance.methods.options import LocalOptions
+from pyomo_chance.methods.outcome import Ending
 from pyomo_chance.methods.point import Point
-from pyomo_chance.methods.selection import Selection, better_than, settle
+from pyomo_chance.methods.run import Method, Run
+from pyomo_chance.methods.selection import Selection, better_than, prepare, settle
 from pyomo_chance.methods.subproblem import Subproblem
 
 
@@ -28,6 +31,27 @@ def finish(subproblem: Subproblem, point: Point, polish: bool) -> Selection | No
             rounding.complete(subproblem, found.point.x)
             found = _caught_up(subproblem, found) or found
         return exchange.improve(subproblem, found)
+
+
+def finishing_in_time(method: Method) -> Method:
+    """Stop `method` short of the time limit, and finish from its latest iterate.
+
+    Most methods near the boundary from outside, so none of their iterates is an answer yet.
+    """
+
+    def solve(run: Run, options: LocalOptions) -> Ending | None:
+        if not run.problem.is_smooth:
+            return method(run, options)
+        with run.clock.allowing(0.85 * run.clock.remaining):
+            ending = method(run, options)
+            if ending in (Ending.INFEASIBLE, Ending.UNBOUNDED) or not run.clock.expired:
+                return ending
+        if run.latest is not None:
+            subproblem = Subproblem(run, prepare(run))
+            finish(subproblem, subproblem.at(run.latest), options.polish)
+        return Ending.TIME_LIMIT
+
+    return solve
 
 
 def _caught_up(subproblem: Subproblem, found: Selection | None) -> Selection | None:

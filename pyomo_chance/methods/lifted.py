@@ -5,6 +5,7 @@ Difference of Convex Approach". Here `penalty` is the paper's sigma, and `relief
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,7 +25,8 @@ class Schedule:
     """`first_penalty` multiplies the penalty that the problem suggests.
 
     `step` is the change in relief that a typical violation causes. Once the ledger has reached
-    `deadline`, the iterations end as soon as any feasible point is known.
+    `deadline`, the iterations end as soon as any feasible point is known. `watch` sees each
+    infeasible iterate.
     """
 
     first_penalty: float = 1.0
@@ -34,6 +36,7 @@ class Schedule:
     iterations: int = 500
     recorded: bool = True
     deadline: float = math.inf
+    watch: Callable[[Point], None] = lambda point: None
 
     def is_over(self, run: Run) -> bool:
         return run.ledger.work >= self.deadline and run.x is not None
@@ -87,6 +90,7 @@ def iterate(subproblem: Subproblem, state: State, schedule: Schedule) -> State:
             relief = np.where(jumped[scenarios.chance], scenarios.fill(point.worst), relief)
             penalty, returns = np.where(jumped, penalty / 4, penalty), returns + 1
             continue
+        schedule.watch(point)
         if penalty.max() > ceiling or schedule.is_over(run):
             break
         previous, relief = relief, _step(scenarios, relief, point, schedule.step)

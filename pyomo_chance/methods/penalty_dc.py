@@ -8,8 +8,9 @@ from pyomo_chance.methods.finish import finish
 from pyomo_chance.methods.lifted import Schedule, State
 from pyomo_chance.methods.options import ABOVE_ONE, POSITIVE, LocalOptions, one_of, option
 from pyomo_chance.methods.outcome import Ending
+from pyomo_chance.methods.point import Point
 from pyomo_chance.methods.run import Run
-from pyomo_chance.methods.selection import Selection, prepare, settle
+from pyomo_chance.methods.selection import Selection, prepare, ranked, select, settle
 from pyomo_chance.methods.subproblem import Subproblem
 
 Iterate = Callable[[Subproblem, State, Schedule], State]
@@ -50,8 +51,18 @@ def quick_answer(subproblem: Subproblem, work: float) -> Selection | None:
     run, problem = subproblem.run, subproblem.problem
     if growth.suits(problem) and (found := growth.grow(subproblem)):
         return found
+    due = 2 * exchange.WORK
+
+    def checkpoint(point: Point) -> None:
+        """In a long run, a time limit should find a point waiting."""
+        nonlocal due
+        if run.ledger.work > due and not problem.program.has_integers:
+            if found := select(subproblem, ranked(subproblem, point), point):
+                run.record(found.point.x)
+            due = 3 * run.ledger.work
+
     with run.phase("penalty"):
-        state = _on_relaxation(subproblem, Schedule(), lifted.iterate)
+        state = _on_relaxation(subproblem, Schedule(watch=checkpoint), lifted.iterate)
     if not problem.program.has_integers:
         found = finish(subproblem, state.point, polish=False)
         with run.phase("local search"):

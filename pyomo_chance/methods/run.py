@@ -42,6 +42,7 @@ class Run:
         self.problem, self.clock, self.tee = self.scaled.problem, clock, listener is not None
         self.random = np.random.default_rng(options.seed)
         self.bound, self.ledger = -math.inf, Ledger()
+        self.latest: Array | None = None
         self.notes: list[str] = []
         self.findings: dict[str, float | bool | None] = {}
         self._best: Recount | None = None
@@ -105,7 +106,7 @@ class Run:
     def record(self, x: Array, **details: float) -> None:
         """Add an iterate to the history, and offer it."""
         scenarios, x = self.problem.scenarios, x[: len(self.scaled.variables)]
-        failed = scenarios.failing(scenarios.excess(x))
+        failed, self.latest = scenarios.failing(scenarios.excess(x)), x
         if self._best is None or scenarios.affordable(failed):
             self.offer(x)
         iteration = Iteration(

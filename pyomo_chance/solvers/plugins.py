@@ -5,6 +5,7 @@ from typing import Any
 
 from pyomo_chance.methods import adm, alsox, auto, cvar, dca, penalty_dc, regularized, sqp, sqpgs
 from pyomo_chance.methods.bigm import exact
+from pyomo_chance.methods.finish import finishing_in_time
 from pyomo_chance.methods.options import LocalOptions, Options
 from pyomo_chance.methods.prover import can_prove
 from pyomo_chance.modeling import export
@@ -19,28 +20,30 @@ _CONTINUOUS = (refusals.variable_risk, refusals.nonsmooth, refusals.integers)
 
 @register("ccp_penaltydc", doc="Chance constraints by the penalty DC method")
 class PenaltyDC(ChanceSolver):
-    recipe = Recipe(penalty_dc.solve, penalty_dc.PenaltyOptions, _SMOOTH)
+    recipe = Recipe(finishing_in_time(penalty_dc.solve), penalty_dc.PenaltyOptions, _SMOOTH)
 
 
 @register("ccp_adm", doc="Chance constraints by the alternating direction method")
 class Adm(ChanceSolver):
-    recipe = Recipe(adm.solve, adm.AdmOptions, _CONTINUOUS)
+    recipe = Recipe(finishing_in_time(adm.solve), adm.AdmOptions, _CONTINUOUS)
 
 
 @register("ccp_sqp", doc="Chance constraints by trust-region penalty SQP")
 class Sqp(ChanceSolver):
-    recipe = Recipe(sqp.solve, sqp.SqpOptions, _CONTINUOUS)
+    recipe = Recipe(finishing_in_time(sqp.solve), sqp.SqpOptions, _CONTINUOUS)
 
 
 @register("ccp_regularized", doc="Chance constraints by regularized complementarity")
 class Regularized(ChanceSolver):
-    recipe = Recipe(regularized.solve, regularized.RegularizedOptions, _CONTINUOUS)
+    recipe = Recipe(
+        finishing_in_time(regularized.solve), regularized.RegularizedOptions, _CONTINUOUS
+    )
 
 
 @register("ccp_sqpgs", doc="Nonsmooth models by SQP with gradient sampling")
 class SqpGs(ChanceSolver):
     recipe = Recipe(
-        sqpgs.solve,
+        finishing_in_time(sqpgs.solve),
         sqpgs.SamplingOptions,
         (refusals.variable_risk, refusals.integers, refusals.no_gradient, refusals.too_wide),
     )
@@ -53,12 +56,12 @@ class Cvar(ChanceSolver):
 
 @register("ccp_dca", doc="Chance constraints by the DC algorithm")
 class Dca(ChanceSolver):
-    recipe = Recipe(dca.solve, LocalOptions, _SMOOTH)
+    recipe = Recipe(finishing_in_time(dca.solve), LocalOptions, _SMOOTH)
 
 
 @register("ccp_alsox", doc="Chance constraints by ALSO-X+")
 class AlsoX(ChanceSolver):
-    recipe = Recipe(alsox.solve, alsox.AlsoXOptions, _SMOOTH)
+    recipe = Recipe(finishing_in_time(alsox.solve), alsox.AlsoXOptions, _SMOOTH)
 
 
 @register("ccp_bigm", doc="Chance constraints by an exact mixed-integer reformulation")
