@@ -132,7 +132,7 @@ def _work(program: Program, solution: Solution) -> float:
         return size * (1 if program.is_linear else 3 if program.is_convex_quadratic else 12)
     if program.is_linear:
         return 40 * size + 1500 * solution.iterations
-    return size * (600 + 2 * solution.iterations)
+    return 200 * size + 4000 * solution.iterations
 
 
 def _evaluate(program: Program) -> Solution:

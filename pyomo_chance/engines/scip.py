@@ -157,8 +157,16 @@ class _Builder:
     def set_objective(self, program: Program) -> None:
         objective = program.objective
         total = quicksum(c * v for c, v in zip(objective.cost.tolist(), self.x) if c)
-        if not objective.is_linear:
-            # SCIP takes only a linear objective, so a variable stands above the rest.
+        # SCIP takes only a linear objective, so variables stand above the rest.
+        if not objective.curved and (roots := objective.square_roots()) is not None:
+            # Single squares need far fewer cuts than their sum.
+            for part, start in zip(self._sums(roots, self.x), roots @ self._variables.start):
+                root = self._variable(-np.inf, np.inf, start)
+                height = self._variable(0.0, np.inf, start**2)
+                self._model.addCons(part - root == 0)
+                self._model.addCons(root**2 - height <= 0)
+                total += height
+        elif not objective.is_linear:
             function = objective.as_function()
             curved = Functions(function.linear * 0, function.nonlinear)
             height = self._variable(-np.inf, np.inf, curved.values(self._variables.start)[0])

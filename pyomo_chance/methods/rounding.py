@@ -6,7 +6,6 @@ import numpy as np
 
 from pyomo_chance.methods import exchange, lifted
 from pyomo_chance.methods.point import Point
-from pyomo_chance.methods.run import Proven
 from pyomo_chance.methods.selection import Selection, settle
 from pyomo_chance.methods.subproblem import Subproblem
 from pyomo_chance.problem.arrays import Array, smallest
@@ -53,11 +52,10 @@ def _rounded(
 
 
 def complete(subproblem: Subproblem, x: Array) -> Selection | None:
-    """The best that the penalty method and the exchanges find with the integers held near `x`."""
+    """The best that the exchanges find with the integers held at the rounded `x`."""
     held = subproblem.holding_integers(x)
     x = held.problem.variables.snapped(x)
-    try:
-        found = settle(held, held.at(x, subproblem.scenarios.has_rows))
-    except Proven:  # of these integers only
-        return None
+    found = settle(held, held.at(x, subproblem.scenarios.has_rows))
+    if found is not None and found.point.objective <= held.run.value + 1e-9:
+        held.run.record(found.point.x)
     return found and exchange.improve(held, found, exchange.WORK / 8)

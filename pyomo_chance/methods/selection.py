@@ -48,7 +48,7 @@ def prepare(run: Run, quantile_bounds: bool = True) -> Problem:
 
 def raise_if_infeasible(subproblem: Subproblem, outcome: Point | Status) -> None:
     """For a solve that enforces no scenario. Even a penalised row confines x to its domain."""
-    if outcome is not Status.INFEASIBLE:
+    if outcome is not Status.INFEASIBLE or subproblem.partial:
         return
     ordinary = subproblem.problem.program.without_objective()
     if subproblem.run.engine().solve(ordinary).status is Status.INFEASIBLE:
@@ -109,9 +109,8 @@ def select(
                     "The objective is unbounded on a selection of scenarios that the risk allows.",
                 )
             if solution.x is not None:
-                return Selection(
-                    dropped, replace(subproblem.at(solution.x, dropped), exact=solution.solved)
-                )
+                exact = solution.solved and not subproblem.partial
+                return Selection(dropped, replace(subproblem.at(solution.x, dropped), exact=exact))
         elif (
             note := "The objective seems unbounded: the iterates diverged."
         ) not in subproblem.run.notes:

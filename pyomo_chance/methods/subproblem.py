@@ -34,7 +34,7 @@ QUICK = replace(_SEARCH, nodes=100)
 class Subproblem:
     def __init__(self, run: Run, problem: Problem, partial: bool = False) -> None:
         """`partial` says that the problem is a part of the run's, so its optima are not `exact`."""
-        self._partial = partial
+        self.partial = partial
         self.run, self.problem, self.scenarios = run, problem, problem.scenarios
         self._engine, self._programs = run.engine(), PenaltyProgram(problem)
         self._size = 20 + int(1.5 * math.sqrt(len(self.scenarios)))
@@ -178,7 +178,7 @@ class Subproblem:
             multipliers = solution.multipliers[len(solution.multipliers) - len(band.rows) :]
             np.add.at(point.price, scenario[band.rows], multipliers)
             point.price[scenario[band.failed]] = band.weights[scenario[band.failed]]
-        return replace(point, exact=solution.solved and not self._partial)
+        return replace(point, exact=solution.solved and not self.partial)
 
     def _best_between(self, first: Point, second: Point, weights: Array) -> Point:
         best, least, last, step = first, first.penalised(weights), math.inf, 1.0

@@ -81,8 +81,9 @@ class _Moves(NamedTuple):
     def values(self, objective: Objective, x: Array) -> Array:
         values = objective.value(x) + self.change(objective.gradient(x))
         if objective.hessian is not None:
-            entries = objective.hessian.toarray()[self.column[:, None], self.column]
-            values += (self.sign[:, None] * self.sign * entries).sum(axis=(0, 1)) / 2
+            (first, second), hessian = self.column, objective.hessian
+            values += (self.sign**2 * hessian.diagonal()[self.column]).sum(axis=0) / 2
+            values += self.sign.prod(axis=0) * hessian[first, second].ravel()
         return values
 
 
@@ -106,7 +107,7 @@ class _Walk:
         """Take the best move that is allowed. False if there is none."""
         run, variables, x = self._run, self._problem.variables, self._x
         run.clock.check()
-        run.ledger.work += 1e4 + self._rows.count
+        run.ledger.work += 1e4 + self._rows.count * (1 + len(x) / 100)
         self._resting -= 1
         self._visited = np.append(self._visited[-1000:], x.round() @ self._key)
         up, down = (self._resting < 0) & [x < variables.upper, x > variables.lower]

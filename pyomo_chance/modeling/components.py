@@ -8,6 +8,7 @@ from pyomo.core.base.component import ActiveComponent
 
 from pyomo_chance.modeling.declaration import Declared
 from pyomo_chance.modeling.guard import Guard, Scenario
+from pyomo_chance.modeling.internals import members
 
 # These state nothing about the solution.
 _HARMLESS = {
@@ -61,7 +62,7 @@ class Components:
         if not isinstance(component, ActiveComponent):
             self.unsupported.append(component)
             return
-        active = [data for data in component.values() if data.active]
+        active = [data for data in members(component) if data.active]
         if kind is pyo.Block:
             for block in active:
                 self._visit(block)

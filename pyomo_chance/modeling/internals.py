@@ -1,7 +1,9 @@
 """Every use of Pyomo's private names."""
 
+from collections.abc import Iterable
 from typing import Any
 
+from pyomo.core import Any as AnyIndex
 from pyomo.core import Block
 
 
@@ -19,6 +21,11 @@ class CustomBlock(Block):
     def _pprint(self) -> tuple[Any, ...]:
         header, *rest = super()._pprint()
         return ([*(header or []), *self._summary()], *rest)
+
+
+def members(component: Any) -> Iterable[Any]:
+    """As `values()`, which for an open index builds a set and its name, once for each scenario."""
+    return component._data.values() if component.index_set() is AnyIndex else component.values()
 
 
 def attach_symbol_map(results: Any, symbol_map: Any) -> None:

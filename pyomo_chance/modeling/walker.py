@@ -20,6 +20,7 @@ _MONOMIAL, _PRODUCT, _POWER = (
     expr.ProductExpression,
     expr.PowExpression,
 )
+_NUMBERS = {float, int, np.float64}
 _MAX_DEPTH = 50
 
 
@@ -38,6 +39,7 @@ class Walker:
         self.first_use: dict[str | External, Any] = {}
         self._columns: dict[int, int] = {}
         self._squares: dict[int, int] = {}
+        self._powers: dict[tuple[int, float], Form] = {}
         self._forms: dict[int, Form] = {}
         self._term_keys: dict[Any, int] = {}
         self._externals: dict[Any, External] = {}
@@ -68,6 +70,8 @@ class Walker:
         return column
 
     def _read(self, node: Any) -> Form:
+        if node.__class__ is float or node.__class__ is int:
+            return Form({}, float(node))
         if (known := self._forms.get(id(node))) is not None:
             return known
         if (reader := self._readers.get(node.__class__)) is None:
@@ -185,20 +189,30 @@ class Walker:
     def _division(self, node: Any) -> Form:
         top, bottom = self._read(node.args[0]), self._read(node.args[1])
         if not bottom.coefficients:
+            if bottom.constant.__class__ is float and bottom.constant:
+                return scaled(top, 1 / bottom.constant)
             return scaled(top, self._apply("div", Form({}, 1.0), bottom).constant)
         factor, top = factored(top) if top.coefficients else (top.constant, Form({}, 1.0))
         return scaled(self._apply("div", top, bottom), factor)
 
     def _power(self, node: Any) -> Form:
-        base, exponent = self._read(node.args[0]), self._read(node.args[1])
+        variable, exponent = node.args
+        if exponent.__class__ not in _NUMBERS or id(variable) not in self._columns:
+            return self._raised(self._read(variable), self._read(exponent))
+        # Each row has its own x**3, and all are one term.
+        if (power := self._powers.get((id(variable), exponent))) is None:
+            power = self._raised(self._read(variable), self._read(exponent))
+            self._powers[id(variable), exponent] = power
+            if exponent == 2:
+                (self._squares[id(variable)],) = power.coefficients
+        return power
+
+    def _raised(self, base: Form, exponent: Form) -> Form:
         if base.coefficients and not exponent.coefficients and np.ndim(exponent.constant) == 0:
             if exponent.constant in (0, 1):
                 return base if exponent.constant else Form({}, 1.0)
             if exponent.constant == 2:
-                square = self._multiply(base, base)
-                if id(node.args[0]) in self._columns:
-                    (self._squares[id(node.args[0])],) = square.coefficients
-                return square
+                return self._multiply(base, base)
         return self._apply("pow", base, exponent)
 
     def _extreme(self, node: Any) -> Form:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.lapack import dpstrf
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_chance.problem.arrays import (
@@ -90,6 +91,23 @@ class Objective:
             terms = Terms.of(PRODUCT, sides[np.arange(2 * len(used)).reshape(2, -1).T.ravel()])
             function = Functions.of(function.linear, sp.csr_array([[0.5] * len(used)]), terms)
         return function if self.curved is None else function.plus_functions(self.curved)
+
+    def square_roots(self) -> Sparse | None:
+        """Linear functions whose squares add up to a dense, convex quadratic part; else None."""
+        if self.hessian is None or not self.convex:
+            return None
+        used = np.flatnonzero(np.diff(self.hessian.indptr))
+        if not 10 <= len(used) <= 500 or 5 * self.hessian.nnz < len(used) ** 2:
+            return None
+        block = self.hessian[used][:, used].toarray() / 2
+        size = np.sqrt(np.maximum(block.diagonal(), 1e-300))
+        block = block / size / size[:, None]
+        # Cholesky with pivots, which takes a singular matrix too.
+        factor, pivots, rank, _ = dpstrf(block)
+        roots = np.triu(factor)[:rank, np.argsort(pivots)]
+        if not rank or abs(roots.T @ roots - block).max() > 1e-12:
+            return None
+        return sp.csr_array(roots * size) @ unit_rows(used, len(self.cost))
 
     def plus_function(self, function: Functions) -> "Objective":
         curved = self.curved

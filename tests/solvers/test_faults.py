@@ -11,8 +11,11 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.engine import Engine
 from pyomo_chance.engines.solution import Solution, Status
+from pyomo_chance.methods import exchange
+from pyomo_chance.methods.run import Run
 from tests.models import NAMES, blend, ended, printed, solve, stock, values, yields
 
 
@@ -87,6 +90,27 @@ def test_a_stalling_engine_meets_the_time_limit(solver, monkeypatch):
     results = solve(m, solver, timelimit=0.6)
     assert ended(results) == "maxTimeLimit"
     assert_sound(m, results)
+
+
+@pytest.mark.parametrize("solver", ["ccp_penaltydc", "ccp_adm", "ccp_regularized"])
+def test_a_limit_during_the_iterations_leaves_time_to_finish(solver, monkeypatch):
+    """The clock jumps at the first iterate, when only the robust point is known to be feasible."""
+    now, record = [0.0], Run.record
+    monkeypatch.setattr(Clock, "elapsed", property(lambda _: now[0]))
+    monkeypatch.setattr(Run, "record", lambda *a, **k: now.insert(0, 90.0) or record(*a, **k))
+    m = blend()
+    results = solve(m, solver, timelimit=100)
+    assert ended(results) == "maxTimeLimit"
+    assert m.cc.reliability() == pytest.approx(0.9)
+    assert results.chance.objective < 0.97 * solve(blend(risk=0)).chance.objective
+    assert_sound(m, results)
+
+
+def test_ccp_keeps_a_point_ready_during_a_long_penalty_phase(monkeypatch):
+    monkeypatch.setattr(exchange, "WORK", 0)
+    history = solve(blend(), "ccp").chance.history
+    assert history[0].reliability < 0.9 <= history[1].reliability < 1
+    assert history[2].phase == "penalty"
 
 
 @pytest.mark.parametrize("solver", NAMES)
