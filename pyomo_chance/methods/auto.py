@@ -33,7 +33,7 @@ def solve(run: Run, options: AutoOptions) -> Ending | None:
     if not run.problem.is_smooth:
         return _solve_nonsmooth(run, prover)
     subproblem = Subproblem(run, prover.reduced)
-    run.say("The model is smooth, so the penalty method goes first: it is the fastest.")
+    run.say("The model is smooth, so a fast local method goes first.")
     seconds = prover.promise()
     found = penalty_dc.quick_answer(subproblem, exchange.WORK / (8 if seconds else 1))
     search = MoveSearch(subproblem, found)

@@ -61,5 +61,5 @@ class Options:
 
 @dataclass(frozen=True)
 class LocalOptions(Options):
-    polish: bool = option(True, FLAG, "End with the local search by exchange.")
+    polish: bool = option(True, FLAG, "End with the local search.")
     max_iterations: int = option(500, COUNT, "Most iterations of the method itself.")

@@ -176,6 +176,6 @@ def test_ccp_explains_itself_bounds_its_answer_and_gains_from_time(capsys):
     table = yields(300, 12)
     short = solve(blend(table), "ccp", timelimit=0.5).chance
     long = solve(blend(table), "ccp", timelimit=4, tee=True).chance
-    assert "penalty method goes first" in capsys.readouterr().out
+    assert "local method goes first" in capsys.readouterr().out
     assert long.bound <= long.objective <= short.objective + 1e-4
     assert long.gap < 0.2
