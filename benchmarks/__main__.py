@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from benchmarks import report
-from benchmarks.measure import Measurement, measure_apart
+from benchmarks.measure import Measurement, Task, measure_apart
 from benchmarks.problems import PROBLEMS
 
 LOCAL = (
@@ -26,7 +26,7 @@ def run_problem(name: str, arguments: argparse.Namespace) -> list[Measurement]:
 
     def run(solver: str, limit: float | None, polish: bool | None = None) -> None:
         scale = 0.2 if arguments.quick else 1.0
-        if found := measure_apart(name, arguments.data, scale, solver, polish, limit):
+        if found := measure_apart(Task(name, arguments.data, scale, solver, polish, limit)):
             runs.append(found)
             seconds = found.read + found.solve
             print(f"{name}, {solver}: {found.objective}, {seconds:.1f} s", flush=True)

@@ -7,6 +7,7 @@ import sys
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
@@ -16,6 +17,15 @@ from benchmarks.problems import PROBLEMS, RISK
 from pyomo_chance import ChanceConstraint
 
 PEERS = {"big-M by hand": peers.add_big_m, "CVaR by hand": peers.add_cvar}
+
+
+class Task(NamedTuple):
+    problem: str
+    data: Path | None
+    scale: float
+    solver: str
+    polish: bool | None
+    limit: float | None
 
 
 @dataclass(frozen=True)
@@ -43,32 +53,19 @@ def peak_mebibytes() -> float:
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def measure_apart(
-    name: str,
-    data: Path | None,
-    scale: float,
-    solver: str,
-    polish: bool | None,
-    limit: float | None,
-) -> Measurement | None:
+def measure_apart(task: Task) -> Measurement | None:
     """An engine that crashes or hangs costs one row of the table, and not the whole run."""
     with multiprocessing.get_context("spawn").Pool(1) as process:
-        task = process.apply_async(measure, (name, data, scale, solver, polish, limit))
+        reply = process.apply_async(measure, (task,))
         try:
-            return task.get(600 if limit is None else 60 + 2 * limit)
+            return reply.get(600 if task.limit is None else 60 + 2 * task.limit)
         except multiprocessing.TimeoutError:
-            return Measurement(solver, polish, "no reply")
+            return Measurement(task.solver, task.polish, "no reply")
 
 
-def measure(
-    name: str,
-    data: Path | None,
-    scale: float,
-    solver: str,
-    polish: bool | None,
-    limit: float | None,
-) -> Measurement | None:
+def measure(task: Task) -> Measurement | None:
     """None if the solver refuses the model."""
+    name, data, scale, solver, polish, limit = task
     began = time.perf_counter()
     problem = PROBLEMS[name](data, scale)
     m = problem.model

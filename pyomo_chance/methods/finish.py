@@ -1,5 +1,7 @@
 """How every local method ends: the solve on its selection, then the local search if wanted."""
 
+from functools import partial
+
 from pyomo_chance.methods import exchange, growth, rounding, tabu
 from pyomo_chance.methods.options import LocalOptions
 from pyomo_chance.methods.outcome import Ending
@@ -38,20 +40,21 @@ def finishing_in_time(method: Method) -> Method:
 
     Most methods near the boundary from outside, so none of their iterates is an answer yet.
     """
+    # Unlike a closure, this can be sent to another process.
+    return partial(_finish_in_time, method)
 
-    def solve(run: Run, options: LocalOptions) -> Ending | None:
-        if not run.problem.is_smooth:
-            return method(run, options)
-        with run.clock.allowing(0.85 * run.clock.remaining):
-            ending = method(run, options)
-            if ending in (Ending.INFEASIBLE, Ending.UNBOUNDED) or not run.clock.expired:
-                return ending
-        if run.latest is not None:
-            subproblem = Subproblem(run, prepare(run))
-            finish(subproblem, subproblem.at(run.latest), options.polish)
-        return Ending.TIME_LIMIT
 
-    return solve
+def _finish_in_time(method: Method, run: Run, options: LocalOptions) -> Ending | None:
+    if not run.problem.is_smooth:
+        return method(run, options)
+    with run.clock.allowing(0.85 * run.clock.remaining):
+        ending = method(run, options)
+        if ending in (Ending.INFEASIBLE, Ending.UNBOUNDED) or not run.clock.expired:
+            return ending
+    if run.latest is not None:
+        subproblem = Subproblem(run, prepare(run))
+        finish(subproblem, subproblem.at(run.latest), options.polish)
+    return Ending.TIME_LIMIT
 
 
 def _caught_up(subproblem: Subproblem, found: Selection | None) -> Selection | None:

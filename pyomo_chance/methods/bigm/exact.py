@@ -108,8 +108,10 @@ def prove(
             start = formulation.start(run.x, failed_scenarios(scenarios, run.x))
         # The last solve on the selection needs a little time of its own.
         seconds = min(search.seconds, run.clock.remaining - min(0.3, 0.05 * run.clock.remaining))
-        # With a good point in hand, the engine's own heuristics mostly delay the proof.
-        light = run.x is not None and not problem.has_recourse
+        # With a good point in hand, the engine's own heuristics mostly delay the proof. Unequal
+        # probabilities are the exception: there they find the last digits, by packing the budget.
+        equal = np.isin(scenarios.weights, (0, 1)).all()
+        light = bool(run.x is not None and equal and not problem.has_recourse)
         limited = replace(search, seconds=seconds, light=light, on_solution=run.record)
         unit = run.scaled.resolution
         started = replace(program, objective=program.objective.scaled(1 / unit)).started_at(start)
