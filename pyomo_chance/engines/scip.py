@@ -15,7 +15,7 @@ from pyomo_chance.problem.domains import lacks_logarithm, may_overflow
 from pyomo_chance.problem.functions import Functions
 from pyomo_chance.problem.intervals import term_range
 from pyomo_chance.problem.program import Constraints, Program, Variables
-from pyomo_chance.problem.shape import OPERATORS, PRODUCT, Arithmetic, unary
+from pyomo_chance.problem.shape import OPERATORS, PRODUCT, SQUARE, Arithmetic, unary
 
 _STATUSES = {
     "optimal": Status.OPTIMAL,
@@ -66,11 +66,16 @@ def solve(program: Program, clock: Clock, search: Search) -> Solution:
 def _covers(program: Program, solution: Solution) -> bool:
     """Whether SCIP saw every point that could overturn its bound or its claim of infeasibility.
 
-    It leaves out the points at which a term passes 1e20, or a logarithm of ours is undefined.
+    It leaves out the points at which a term passes 1e20, or a logarithm of ours is undefined. It
+    also multiplies squares out, and a large offset then drowns its tolerance in rounding errors.
     """
     rows, curved = program.constraints.one_sided().functions, program.objective.curved
     functions = Functions.stack([rows, curved]) if curved else rows
     terms, box = functions.terms, (program.variables.lower, program.variables.upper)
+    squares = terms.per_term([group.shape == SQUARE for group in terms.groups])
+    constants = squares * terms.offset[terms.starts[:-1]] ** 2
+    if (abs(functions.weights) @ constants).max(initial=0.0) > 1e9:
+        return False
     overflowing = may_overflow(terms, box, 1e19)
     if solution.status is not Status.INFEASIBLE:
         # A plain exponential that only ever costs is of no use where it is huge.
@@ -111,6 +116,7 @@ def _set_options(model: Any, search: Search, seconds: float) -> None:
         "limits/totalnodes": -1 if search.nodes is None else search.nodes,
         # SCIP asks its LP solver for a thousandth of this, and below 1e-10 that prints warnings.
         "numerics/feastol": max(search.tolerance, 1e-7),
+        "propagating/obbt/dualfeastol": 1e-7,
         "constraints/nonlinear/tightenlpfeastol": False,
         "misc/catchctrlc": False,
         # It serves only heuristics, and can corrupt the process's memory on large programs.

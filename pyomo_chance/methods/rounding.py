@@ -19,13 +19,19 @@ def dive(subproblem: Subproblem, state: lifted.State, noise: float = 0.0) -> Sel
 
     `state` is where the penalty method ended on the relaxation. `noise` shuffles the order.
     """
-    scenarios, integer = subproblem.scenarios, subproblem.problem.variables.integer
+    run, scenarios = subproblem.run, subproblem.scenarios
+    integer = subproblem.problem.variables.integer
     box, point = subproblem.problem.variables.relaxed(), state.point
     prices = 10 * state.penalty[scenarios.chance] * scenarios.weights
+    deadline = run.ledger.work + exchange.WORK
     for _ in range(_ROUNDS):
-        if not len(loose := np.flatnonzero(integer & (abs(point.x - point.x.round()) > 1e-4))):
+        loose = np.flatnonzero(integer & (abs(point.x - point.x.round()) > 1e-4))
+        # Packing allows rounding down and covering allows rounding up.
+        for shift in (-0.4999, 0.4999):
+            run.offer(point.x + shift * integer)
+        if not len(loose) or run.ledger.work > deadline:
             break
-        part = point.x[loose] % 1 + noise * subproblem.run.random.random(len(loose))
+        part = point.x[loose] % 1 + noise * run.random.random(len(loose))
         chosen = loose[smallest(-part, 1 + len(loose) // 30)]
         best = _rounded(subproblem, box, point, chosen, prices * ~scenarios.fill(point.worst))
         if best is None:

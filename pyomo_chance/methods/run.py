@@ -22,6 +22,10 @@ Method = Callable[["Run", Any], Ending | None]
 # Two objective values this close, relative to their size, differ by tolerances alone.
 _SAME = 2e-6
 _RECORDED_VARIABLES = 20
+_BLURRED = (
+    "No optimum is claimed, because squares in the objective have offsets that dwarf its value."
+    " Measure those variables from a nearer origin."
+)
 
 
 class Proven(Exception):
@@ -157,6 +161,9 @@ class Run:
             ending = Ending.LOCAL if self._settled else Ending.FEASIBLE
         # A bound beyond a verified point can only come from numerical trouble.
         trusted = self.bound <= self.value + 1e-5 * max(abs(self.value), 1.0)
+        if self._original.program.objective.is_blurred_at(best.objective if best else 0.0):
+            trusted, notes = False, [*notes, _BLURRED] if best else notes
+            ending = Ending.FEASIBLE if ending is Ending.LOCAL else ending
         if ending is Ending.OPTIMAL and not trusted:
             ending = Ending.FEASIBLE
         bound = min(self.bound, self.value) * self.scaled.objective if trusted else -math.inf

@@ -1,5 +1,6 @@
 """Pack forms and terms into the arrays of the numeric problem."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -109,10 +110,13 @@ def _sampled(form: Form, layout: Layout) -> tuple[Array, Array, Array]:
     return data.ravel(), columns.ravel(), _starts(np.full(form.count, len(keys)))
 
 
-def lay_out(terms: list[Term], tables: list[Table], width: int) -> Layout:
+def lay_out(
+    terms: list[Term], tables: list[Table], width: int, check: Callable[[], None]
+) -> Layout:
     """Compile the terms that the tables use, and group them by shape."""
     by_shape: dict[Shape, list[tuple[int, _Compiled]]] = {}
     for number in sorted(set().union(*(table.used_terms() for table in tables if terms))):
+        check()
         compiled = _Compiled(terms, number)
         by_shape.setdefault(compiled.shape, []).append((number, compiled))
     place, arguments, groups = np.zeros(len(terms), dtype=int), Table(), []

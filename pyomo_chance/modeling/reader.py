@@ -151,7 +151,7 @@ def read_components(components: Components, check: Callable[[], None] = lambda: 
 
 class _Reader:
     def __init__(self, check: Callable[[], None]) -> None:
-        self._check, self._walker = check, Walker()
+        self._check, self._walker = check, Walker(check)
         self._ordinary, self._rows = OrdinaryRows(self._walker), ScenarioRows(self._walker)
         self._objective, self._sense, self._cost = None, 1, Form({}, 0.0)
         self._blocks: list[Any] = []
@@ -175,6 +175,7 @@ class _Reader:
 
     def add_chance(self, block: Any, samples: Samples | None, risk: Any) -> None:
         declaration, walker = block.declaration, self._walker
+        walker.in_scenarios = True
         sources: list[Any] = []
         labels = declaration.labels if samples is None else samples.labels
         with inputs.naming(lambda: block.name):
@@ -211,7 +212,7 @@ class _Reader:
         walker, cost = self._walker, Table()
         cost.add(self._cost)
         tables = [cost, self._ordinary.table, self._rows.table]
-        layout = lay_out(walker.terms, tables, len(walker.variables))
+        layout = lay_out(walker.terms, tables, len(walker.variables), self._check)
         objective = Objective.of(cost.functions(layout), self._cost.constant)
         program = Program(self._variables(), objective, self._ordinary.constraints(layout))
         self._check()

@@ -1,5 +1,6 @@
 """Read Pyomo expressions into forms. Each variable, named Expression and term is read once."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
@@ -21,7 +22,7 @@ _MONOMIAL, _PRODUCT, _POWER = (
     expr.PowExpression,
 )
 _NUMBERS = {float, int, np.float64}
-_MAX_DEPTH = 50
+_MAX_DEPTH, _LONG = 50, 100
 
 
 class _TooDeep(Exception):
@@ -29,9 +30,15 @@ class _TooDeep(Exception):
 
 
 class Walker:
-    """`source` names what is being read; `first_use` remembers it for each operation."""
+    """`source` names what is being read; `first_use` remembers it for each operation.
 
-    def __init__(self) -> None:
+    `check` is called for each term, and may raise to stop the reading.
+    """
+
+    def __init__(self, check: Callable[[], None]) -> None:
+        self._check = check
+        # Scenario rows share their terms. In any other row, fewer and longer terms are better.
+        self.in_scenarios = False
         self.variables: list[Any] = []
         self.terms: list[Term] = []
         self.samples: Samples | None = None
@@ -39,7 +46,8 @@ class Walker:
         self.first_use: dict[str | External, Any] = {}
         self._columns: dict[int, int] = {}
         self._squares: dict[int, int] = {}
-        self._powers: dict[tuple[int, float], Form] = {}
+        self._pairs: dict[tuple[int, int], int] = {}
+        self._powers: dict[tuple[int, Any], Form] = {}
         self._forms: dict[int, Form] = {}
         self._term_keys: dict[Any, int] = {}
         self._externals: dict[Any, External] = {}
@@ -151,6 +159,7 @@ class Walker:
         """Nearly all reading time is spent here, so `c * x` and `c * x**2` are read in place."""
         total = Form({}, 0.0)
         coefficients, columns, squares = total.coefficients, self._columns, self._squares
+        pairs: list[tuple[float, int, int]] = []
         for part in node.args:
             kind, key = part.__class__, None
             if kind is _MONOMIAL:
@@ -162,6 +171,9 @@ class Walker:
                     variable, exponent = power.args
                     if exponent.__class__ is int and exponent == 2:
                         key = squares.get(id(variable))
+                elif (pair := self._pair(factor, power)) is not None:
+                    pairs.append(pair)
+                    continue
             else:
                 factor, key = 1.0, columns.get(id(part))
             if key is None or not isinstance(factor, (float, int)):
@@ -170,6 +182,41 @@ class Walker:
                 coefficients[key] = coefficients[key] + factor
             else:
                 coefficients[key] = factor
+        if pairs:
+            add(total, self._bilinear(pairs))
+        return total
+
+    def _pair(self, left: Any, right: Any) -> tuple[float, int, int] | None:
+        """The number and the columns of `c * x * y`, if both variables have been seen."""
+        factor = 1.0
+        if left.__class__ is _MONOMIAL:
+            factor, left = left.args
+        elif right.__class__ is _PRODUCT:
+            factor, (left, right) = left, right.args
+        first, second = self._columns.get(id(left)), self._columns.get(id(right))
+        if first is None or second is None or factor.__class__ not in _NUMBERS:
+            return None
+        return factor, first, second
+
+    def _bilinear(self, pairs: list[tuple[float, int, int]]) -> Form:
+        """A sum of `c * x * y`. A long one is gathered into one product for each x."""
+        total = Form({}, 0.0)
+        if len(pairs) > _LONG and not self.in_scenarios:
+            partners: defaultdict[int, defaultdict[int, float]] = defaultdict(
+                lambda: defaultdict(float)
+            )
+            for factor, first, second in pairs:
+                partners[first][second] += factor
+            for first, own in partners.items():
+                add(total, self._multiply(Form({first: 1.0}, 0.0), Form(dict(own), 0.0)))
+            return total
+        for factor, first, second in pairs:
+            if (key := self._pairs.get((first, second))) is None:
+                (key,) = self._multiply(
+                    *(Form({j: 1.0}, 0.0) for j in (first, second))
+                ).coefficients
+                self._pairs[first, second] = key
+            total.coefficients[key] = total.coefficients.get(key, 0.0) + factor
         return total
 
     def _product(self, node: Any) -> Form:
@@ -257,6 +304,7 @@ class Walker:
                     else NUMPY[operation](*numbers)
                 )
             return Form({}, result if any(map(np.ndim, numbers)) else float(np.ravel(result)[0]))
+        self._check()
         self.first_use.setdefault(operation, self.source)
         for operand in operands:
             require_finite(operand, self.samples)

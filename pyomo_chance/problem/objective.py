@@ -1,6 +1,7 @@
 """An objective to minimise, split into the parts by which an engine is chosen."""
 
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,11 +24,20 @@ from pyomo_chance.problem.terms import Terms
 _LARGEST_TESTED_BLOCK = 6000
 
 
+class Written(NamedTuple):
+    """An objective before (x - a)**2 became x**2 - 2*a*x + a**2. `offsets` sums such a**2."""
+
+    function: Functions
+    constant: float
+    offsets: float
+
+
 @dataclass(frozen=True, eq=False)
 class Objective:
     """`constant + cost @ x + x @ hessian @ x / 2 + curved(x)`.
 
-    `convex` speaks of `hessian` alone. `curved` is one row, with no linear part.
+    `convex` speaks of `hessian` alone. `curved` is one row, with no linear part. `written`
+    is kept only for the objective as it was read, and only where expanding it may lose digits.
     """
 
     cost: Array
@@ -35,6 +45,7 @@ class Objective:
     hessian: Sparse | None = None
     convex: bool = True
     curved: Functions | None = None
+    written: Written | None = None
 
     @staticmethod
     def of(function: Functions, constant: float) -> "Objective":
@@ -53,8 +64,10 @@ class Objective:
         left_offset, right_offset = terms.offset[first[quadratic]], terms.offset[last[quadratic]]
         half = left.T @ scaled_rows(right, weight)
         hessian = sp.csr_array(half + half.T)
+        offsets = float(abs(weight) @ abs(left_offset * right_offset))
         return replace(
             objective,
+            written=Written(function, constant, offsets) if offsets else None,
             cost=objective.cost + (weight * right_offset) @ left + (weight * left_offset) @ right,
             constant=constant + float(weight @ (left_offset * right_offset)),
             hessian=hessian if hessian.nnz else None,
@@ -66,12 +79,20 @@ class Objective:
         return self.hessian is None and self.curved is None
 
     def value(self, x: Array) -> float:
+        if self.written:
+            return float(self.written.function.values(x)[0] + self.written.constant)
         value = self.constant + self.cost @ x
         if self.hessian is not None:
             value += x @ (self.hessian @ x) / 2
         if self.curved is not None:
             value += self.curved.values(x)[0]
         return float(value)
+
+    def is_blurred_at(self, value: float) -> bool:
+        """Whether `value` is the small difference of parts too large for an engine to resolve."""
+        if self.written is None or self.hessian is None:
+            return False
+        return 1e-9 * self.written.offsets > 1e-4 * abs(value) + 1e-3 * abs(self.hessian).max()
 
     def gradient(self, x: Array) -> Array:
         gradient = self.cost if self.hessian is None else self.cost + self.hessian @ x
@@ -114,7 +135,7 @@ class Objective:
         if function.nonlinear:
             added = Functions(zeros(1, function.width), function.nonlinear)
             curved = added if curved is None else curved.plus_functions(added)
-        return replace(self, cost=self.cost + function.linear.toarray()[0], curved=curved)
+        return self._changed(cost=self.cost + function.linear.toarray()[0], curved=curved)
 
     def extended(self, cost: Array) -> "Objective":
         """With further variables, at the given costs."""
@@ -123,11 +144,10 @@ class Objective:
             starts = np.concatenate([hessian.indptr, np.full(len(cost), hessian.nnz, np.int32)])
             hessian = sp.csr_array((hessian.data, hessian.indices, starts), shape=(width, width))
         curved = self.curved and self.curved.widened(width)
-        return replace(self, cost=np.concatenate([self.cost, cost]), hessian=hessian, curved=curved)
+        return self._changed(cost=np.concatenate([self.cost, cost]), hessian=hessian, curved=curved)
 
     def scaled(self, factor: float) -> "Objective":
-        return replace(
-            self,
+        return self._changed(
             cost=factor * self.cost,
             constant=factor * self.constant,
             hessian=None if self.hessian is None else factor * self.hessian,
@@ -140,7 +160,10 @@ class Objective:
         if hessian is not None:
             hessian = scaled_rows(scaled_columns(hessian, units), units)
         curved = self.curved and self.curved.in_units(units)
-        return replace(self, cost=self.cost * units, hessian=hessian, curved=curved)
+        return self._changed(cost=self.cost * units, hessian=hessian, curved=curved)
+
+    def _changed(self, **parts: Any) -> "Objective":
+        return replace(self, written=None, **parts)
 
 
 def is_semidefinite(matrix: Sparse) -> bool:

@@ -200,3 +200,41 @@ def test_a_bad_model_is_refused_by_name_and_left_alone(spoil, message):
     with pytest.raises(ValueError, match=message):
         solve(m)
     assert printed(m) == before
+
+
+@pytest.mark.parametrize("width", [3, 15])
+def test_sums_of_products_however_they_are_written(width):
+    q = np.random.default_rng(0).standard_normal((width, width))
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(width), initialize=lambda m, i: np.cos(i))
+    m.x[1].fix()
+    m.p = pyo.Param(initialize=0.7, mutable=True)
+    forms = [
+        *(lambda c, x, y: c * x * y, lambda c, x, y: c * (x * y), lambda c, x, y: x * y),
+        *(lambda c, x, y: x * (c * y), lambda c, x, y: m.p * x * y, lambda c, x, y: x * (y * x)),
+    ]
+
+    def total(shift):
+        return sum(
+            forms[max((i + j + shift) % 12 - 6, 0)](q[i, j], m.x[i], m.x[j])
+            for i in m.x
+            for j in m.x
+        )
+
+    m.cost = pyo.Objective(expr=total(0))
+    m.row = pyo.Constraint(expr=total(1) <= 0)
+    m.cc = ChanceConstraint(scenarios=range(12), rule=lambda m, s: total(s) <= 0, risk=0.1)
+    problem = read(m).problem
+    x, rows = problem.variables.start, problem.program.constraints
+    expected = [pyo.value(total(s)) for s in range(12)]
+    assert problem.program.objective.value(x) == pytest.approx(expected[0])
+    assert rows.functions.values(x) - rows.upper == pytest.approx([expected[1]])
+    assert problem.scenarios.excess(x) == pytest.approx(expected)
+
+
+def test_reading_can_be_stopped_inside_one_long_expression():
+    m, calls = pyo.ConcreteModel(), []
+    m.x = pyo.Var(range(50))
+    m.cost = pyo.Objective(expr=sum(pyo.exp(x) for x in m.x.values()))
+    read(m, lambda: calls.append(None))
+    assert len(calls) >= 100

@@ -133,3 +133,25 @@ def test_no_proof_where_the_engine_did_not_look(solver, options, case):
     results = solve(make(), solver, timelimit=5, **options)
     assert ended(results) not in ("infeasible", "unbounded")
     assert results.problem.lower_bound <= optimum + 1e-4 * (1 + abs(optimum))
+
+
+@pytest.mark.parametrize("solver", ["ccp", "ccp_bigm", "ccp_penaltydc"])
+@pytest.mark.parametrize("offset", [1e2, 1e7, 1e8])
+def test_a_square_with_a_large_offset_is_reported_as_written(solver, offset):
+    near = {"within": pyo.Integers, "bounds": (offset - 5, offset + 5)}
+    m = model(lambda x: (x - offset - 0.3) ** 2, lambda x, d: x >= d, **near)
+    results = solve(m, solver)
+    assert results.chance.objective == pytest.approx(pyo.value(m.cost), abs=1e-6)
+    if offset > 1e2:
+        assert (ended(results), results.chance.bound) == ("feasible", None)
+        assert "nearer origin" in results.solver.message
+    else:
+        assert pyo.check_optimal_termination(results)
+        assert results.chance.objective == pytest.approx(0.09)
+
+
+def test_a_large_offset_in_a_row_withholds_the_proof():
+    near = {"within": pyo.Integers, "bounds": (1e6 - 20, 1e6 + 20)}
+    m = model(lambda x: x, lambda x, d: (x - 1e6 - d) ** 2 <= 30, **near)
+    assert ended(solve(m, "ccp_bigm")) == "feasible"
+    assert m.x.value == 1e6 + 3
