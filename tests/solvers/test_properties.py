@@ -4,15 +4,16 @@ import os
 from dataclasses import replace
 from fractions import Fraction
 from itertools import pairwise
+from random import Random
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 from pyomo_chance import ChanceConstraint
-from tests.instances import INF, Chance, assert_exact, judge, optimum, random_instance
+from tests.instances import INF, Chance, Row, assert_exact, judge, optimum, random_instance
 from tests.models import CONTINUOUS_ONLY, SOLVERS, ended, solve
 
 EXAMPLES = int(os.environ.get("PYOMO_CHANCE_EXAMPLES", 12))
@@ -42,6 +43,37 @@ def test_no_solver_says_anything_false(solver, random):
 @given(randoms)
 def test_bigm_finds_the_optimum_or_proves_that_there_is_none(options, random):
     assert_exact(random_instance(random), **options)
+
+
+def thin(random):
+    """One point lies exactly on most rows, so the feasible set is often that point alone."""
+    instance = random_instance(random, unbounded=False)
+    point = [
+        random.randint(low, high) if whole else random.randint(3 * low, 3 * high) / 3
+        for (low, high), whole in zip(instance.bounds, instance.integer)
+    ]
+
+    def through_point(row):
+        if random.random() < 0.3:
+            return row
+        level = round(3 * (np.dot(row.a, point) + row.recourse * random.choice([0, 2])))
+        side = random.random()
+        sides = (level if side < 0.6 else -INF, level if side > 0.4 else INF)
+        return Row(tuple(3 * c for c in row.a), *sides, 3 * row.recourse)
+
+    def tightened(chance):
+        scenarios = tuple(tuple(map(through_point, rows)) for rows in chance.scenarios)
+        return replace(chance, scenarios=scenarios)
+
+    return replace(instance.with_chances(tightened), rows=())
+
+
+@examples(4)
+@example(Random(1311))
+@example(Random(4597))
+@given(randoms)
+def test_bigm_finds_a_feasible_set_that_is_one_point(random):
+    assert_exact(thin(random), warm_start=False)
 
 
 def reordered(instance, random):

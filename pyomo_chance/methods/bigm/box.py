@@ -12,6 +12,7 @@ from pyomo_chance.problem.shape import SQUARE, unary
 _ROUNDS = 4
 # A larger bound gives an M that no engine can work with, so it counts as none.
 _HUGE = 1e14
+_SLIVER = 1e-4
 
 
 def padded(bound: Array) -> Array:
@@ -44,9 +45,18 @@ def implied_box(problem: Problem, box: Interval) -> Interval:
         tops[whole] = np.floor(tops[whole] + 1e-6)
         if np.allclose(tops, before, rtol=1e-3, atol=0):
             break
-    return _box(
-        np.minimum(tops, _tops(lifted_box(scenarios.bodies.terms, _box(tops[: 2 * width]))))
-    )
+    tops = np.minimum(tops, _tops(lifted_box(scenarios.bodies.terms, _box(tops[: 2 * width]))))
+    return _without_slivers(problem, _box(tops))
+
+
+def _without_slivers(problem: Problem, box: Interval) -> Interval:
+    """HiGHS fixes a variable with a tiny range at one end of it, and can then see no solution."""
+    variables, (low, high) = problem.variables, box
+    widest = lifted_box(problem.scenarios.bodies.terms, (variables.lower, variables.upper))
+    with np.errstate(invalid="ignore"):
+        room = np.where(abs(high - low) < _SLIVER, _SLIVER, 0.0)
+    room[: len(variables)] *= ~variables.integer
+    return np.maximum(low - room, widest[0]), np.minimum(high + room, widest[1])
 
 
 def _tops(box: Interval) -> Array:
