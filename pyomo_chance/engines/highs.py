@@ -45,23 +45,23 @@ class Highs:
         """`extends` promises that the matrix only gained rows, and columns that only they use."""
         solution = self._run(program, search, extends)
         if solution.status is Status.FAILED or (
-            solution.status is Status.INFEASIBLE and _can_run_away(program)
+            solution.status is Status.INFEASIBLE and self._has_point_after_all(program, search)
         ):
-            # Presolve can fail on a program that the simplex method solves, and it can call an
-            # unbounded one infeasible.
-            plain = replace(search, options={**search.options, "presolve": "off"})
-            check = (
-                self._run(program.without_objective(), search)
-                if solution.status is Status.INFEASIBLE
-                else None
-            )
-            if check is None or check.x is not None:
-                solution = self._run(program, plain)
+            # Presolve can fail on a program that the simplex method solves.
+            solution = self._run(program, _without_presolve(search))
         if solution.status is Status.UNBOUNDED:
             # HiGHS says this of a ray alone, whether or not there is a feasible point.
             feasible = self._run(program.without_objective(), search)
             return solution if feasible.x is not None else Solution(feasible.status)
         return solution
+
+    def _has_point_after_all(self, program: Program, search: Search) -> bool:
+        """Presolve can call an unbounded program infeasible, and one with nearly implied bounds."""
+        checks = [search] if _can_run_away(program) else []
+        if search.nodes is None:  # Only such a search ends in a claim.
+            checks.append(replace(_without_presolve(search), nodes=100))
+        bare = program.without_objective()
+        return any(self._run(bare, check).x is not None for check in checks)
 
     def _run(self, program: Program, search: Search, extends: bool = False) -> Solution:
         reused = extends and self._kept is not None and not program.has_integers
@@ -118,6 +118,10 @@ class Highs:
         elif matrix.nnz > _POLLED_ENTRIES:
             highs.cbSimplexInterrupt.subscribe(poll)
         return highs
+
+
+def _without_presolve(search: Search) -> Search:
+    return replace(search, options={**search.options, "presolve": "off"})
 
 
 def _can_run_away(program: Program) -> bool:

@@ -116,3 +116,12 @@ def test_held_back_variables_move_when_they_should():
         x = engine.solve(read(m).problem.program).x
         assert x == pytest.approx(target.clip(0, 1), abs=1e-4)
         m.x.set_values(dict(enumerate(x.clip(0, 1))))
+
+
+def test_a_nearly_implied_bound_does_not_make_a_program_infeasible():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(-50, 26.6666666669)), pyo.Var(bounds=(-2000, 0))
+    m.cost = pyo.Objective(expr=-100 * m.x + m.y)
+    m.row = pyo.Constraint(expr=0.5**0.5 * (m.x + m.y / 100) <= 0.5**0.5 * 20 / 3)
+    solution = Engine(Clock()).solve(read(m).problem.program)
+    assert (solution.status, *solution.x) == (Status.OPTIMAL, pytest.approx(80 / 3), -2000)

@@ -12,7 +12,7 @@ from pyomo_chance.problem.shape import SQUARE, unary
 _ROUNDS = 4
 # A larger bound gives an M that no engine can work with, so it counts as none.
 _HUGE = 1e14
-_SLIVER = 1e-4
+_ROOM = 1e-5
 
 
 def padded(bound: Array) -> Array:
@@ -46,17 +46,19 @@ def implied_box(problem: Problem, box: Interval) -> Interval:
         if np.allclose(tops, before, rtol=1e-3, atol=0):
             break
     tops = np.minimum(tops, _tops(lifted_box(scenarios.bodies.terms, _box(tops[: 2 * width]))))
-    return _without_slivers(problem, _box(tops))
+    return _with_room(problem, _box(tops))
 
 
-def _without_slivers(problem: Problem, box: Interval) -> Interval:
-    """HiGHS fixes a variable with a tiny range at one end of it, and can then see no solution."""
-    variables, (low, high) = problem.variables, box
-    widest = lifted_box(problem.scenarios.bodies.terms, (variables.lower, variables.upper))
-    with np.errstate(invalid="ignore"):
-        room = np.where(abs(high - low) < _SLIVER, _SLIVER, 0.0)
+def _with_room(problem: Problem, box: Interval) -> Interval:
+    """Move the derived bounds out, well past the engines' tolerances.
+
+    HiGHS's presolve takes a bound that is within its tolerance of an implied one, or of the other
+    bound, for exactly that. The error grows in the rows, and can make a problem seem infeasible.
+    """
+    variables, room = problem.variables, np.full(len(box[0]), _ROOM)
     room[: len(variables)] *= ~variables.integer
-    return np.maximum(low - room, widest[0]), np.minimum(high + room, widest[1])
+    widest = lifted_box(problem.scenarios.bodies.terms, (variables.lower, variables.upper))
+    return np.maximum(box[0] - room, widest[0]), np.minimum(box[1] + room, widest[1])
 
 
 def _tops(box: Interval) -> Array:
