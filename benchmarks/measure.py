@@ -58,9 +58,12 @@ def measure_apart(task: Task) -> Measurement | None:
     with multiprocessing.get_context("spawn").Pool(1) as process:
         reply = process.apply_async(measure, (task,))
         try:
-            return reply.get(600 if task.limit is None else 60 + 2 * task.limit)
+            found = reply.get(600 if task.limit is None else 60 + 2 * task.limit)
         except multiprocessing.TimeoutError:
             return Measurement(task.solver, task.polish, "no reply")
+        process.close()
+        process.join()
+    return found
 
 
 def measure(task: Task) -> Measurement | None:
