@@ -6,7 +6,11 @@ from pathlib import Path
 import pyomo_chance
 
 PACKAGE = Path(pyomo_chance.__file__).parent
-LAYERS = ["problem", "engines", "methods", "modeling", "transforms", "solvers", "analysis"]
+NUMERIC = [
+    *("algebra", "problem", "engines", "core", "subproblems", "formulations", "search"),
+    *("methods", "strategy", "decomposition"),
+]
+LAYERS = [*NUMERIC, "modeling", "transforms", "certification", "solvers", "analysis"]
 
 
 def test_importing_loads_no_engine_and_no_extra():
@@ -16,12 +20,13 @@ def test_importing_loads_no_engine_and_no_extra():
 
 
 def test_imports_run_one_way():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} <= set(LAYERS)
     for number, layer in enumerate(LAYERS):
         allowed = set(LAYERS[: number + 1])
         for path in (PACKAGE / layer).rglob("*.py"):
             source = path.read_text()
             assert set(re.findall(r"from pyomo_chance\.(\w+)", source)) <= allowed, path
-            assert number > 2 or not re.search(r"(from|import) pyomo\b", source), path
+            assert layer not in NUMERIC or not re.search(r"(from|import) pyomo\b", source), path
 
 
 def test_the_public_names():

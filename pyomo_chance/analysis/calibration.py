@@ -12,7 +12,7 @@ from pyomo_chance.analysis import statistics
 from pyomo_chance.analysis.frontier import Frontier, tabulate
 from pyomo_chance.analysis.sweep import Sweep
 from pyomo_chance.analysis.validation import Holdout
-from pyomo_chance.solvers import results
+from pyomo_chance.solvers import loading
 
 
 @dataclass(frozen=True)
@@ -117,5 +117,5 @@ def calibrate(
             Calibration(row.risk, row.objective, row.holdout_reliability, bound, text, table),
         )
     if certified is not None and load_solutions:
-        results.set_values(sweep.reading, certified.x)
+        loading.set_values(sweep.reading, certified.x)
     return calibration

@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_chance.analysis.frontier import Frontier
 from pyomo_chance.analysis.validation import require_single
 from pyomo_chance.modeling import inputs
-from pyomo_chance.modeling.reader import read_alone
+from pyomo_chance.modeling.reading.reader import read_alone
 from pyomo_chance.problem.recount import failed_scenarios
 from pyomo_chance.problem.scenarios import Chance
 

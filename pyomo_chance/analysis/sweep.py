@@ -10,12 +10,12 @@ from typing import Any
 from pyomo.opt import SolverFactory
 
 from pyomo_chance.analysis.validation import require_single
+from pyomo_chance.core.options import Options
+from pyomo_chance.core.outcome import Ending, Outcome
+from pyomo_chance.core.run import Method, execute
 from pyomo_chance.engines.clock import Clock
-from pyomo_chance.methods.options import Options
-from pyomo_chance.methods.outcome import Ending, Outcome
-from pyomo_chance.methods.run import Method, execute
 from pyomo_chance.modeling import inputs
-from pyomo_chance.modeling.reader import read
+from pyomo_chance.modeling.reading.reader import read
 from pyomo_chance.problem.errors import NoBigM
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.recount import Recount

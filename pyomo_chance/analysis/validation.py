@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from pyomo.common.modeling import unique_component_name
 
+from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.analysis import statistics
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.engine import Engine
-from pyomo_chance.methods.recourse import Recourse
 from pyomo_chance.modeling import inputs
 from pyomo_chance.modeling.component import ChanceConstraint, ChanceConstraintData
-from pyomo_chance.modeling.reader import Reading, read_alone
-from pyomo_chance.modeling.samples import Samples
-from pyomo_chance.problem.arrays import Array
+from pyomo_chance.modeling.data.samples import Samples
+from pyomo_chance.modeling.reading.reader import Reading, read_alone
 from pyomo_chance.problem.recount import violated_scenario_rows
+from pyomo_chance.subproblems.recourse import Recourse
 
 
 @dataclass(frozen=True)

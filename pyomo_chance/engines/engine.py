@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_chance.algebra.shape import SMOOTH
 from pyomo_chance.engines import ipopt
 from pyomo_chance.engines.clock import Clock, Stopped
 from pyomo_chance.engines.solution import OptionError, Search, Solution, Status
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.recount import ordinary_violation
-from pyomo_chance.problem.shape import SMOOTH
 
 SCIP_OPERATIONS = (SMOOTH - {"asin", "acos", "atan"}) | {"abs", "max", "min"}
 _LARGEST = 1e13

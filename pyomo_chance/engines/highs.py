@@ -6,9 +6,9 @@ from typing import Any
 import highspy
 import numpy as np
 
+from pyomo_chance.algebra.arrays import no_indices
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.solution import OptionError, Search, Solution, Status
-from pyomo_chance.problem.arrays import no_indices
 from pyomo_chance.problem.program import Program
 
 _MODEL = highspy.HighsModelStatus

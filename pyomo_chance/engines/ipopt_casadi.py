@@ -7,11 +7,11 @@ import casadi
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_chance.algebra.arrays import Sparse
+from pyomo_chance.algebra.derivatives import symbolic
+from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.solution import OptionError, Solution, Status
-from pyomo_chance.problem.arrays import Sparse
-from pyomo_chance.problem.derivatives import symbolic
-from pyomo_chance.problem.functions import Functions
 from pyomo_chance.problem.program import Program
 
 _STATUSES = {

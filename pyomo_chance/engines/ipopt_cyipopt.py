@@ -7,10 +7,10 @@ import cyipopt
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_chance.algebra.arrays import Array, Sparse, owners, pattern, ranges
+from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.solution import OptionError, Solution, Status
-from pyomo_chance.problem.arrays import Array, Sparse, owners, pattern, ranges
-from pyomo_chance.problem.functions import Functions
 from pyomo_chance.problem.program import Program
 
 # Ipopt's ApplicationReturnStatus: solved, acceptable, diverging, stopped, out of time.

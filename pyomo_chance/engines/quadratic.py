@@ -7,11 +7,11 @@ import numpy as np
 import piqp
 import scipy.sparse as sp
 
+from pyomo_chance.algebra.arrays import Array, smallest
+from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.highs import Highs
 from pyomo_chance.engines.solution import Search, Solution, Status
-from pyomo_chance.problem.arrays import Array, smallest
-from pyomo_chance.problem.functions import Functions
 from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.program import Constraints, Program, Variables
 

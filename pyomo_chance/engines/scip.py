@@ -8,14 +8,14 @@ import numpy as np
 import pyscipopt
 from pyscipopt import cos, exp, log, quicksum, sin, sqrt
 
+from pyomo_chance.algebra.arrays import Array, Sparse
+from pyomo_chance.algebra.domains import lacks_logarithm, may_overflow
+from pyomo_chance.algebra.functions import Functions
+from pyomo_chance.algebra.intervals import term_range
+from pyomo_chance.algebra.shape import OPERATORS, PRODUCT, SQUARE, Arithmetic, unary
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.solution import OptionError, Search, Solution, Status
-from pyomo_chance.problem.arrays import Array, Sparse
-from pyomo_chance.problem.domains import lacks_logarithm, may_overflow
-from pyomo_chance.problem.functions import Functions
-from pyomo_chance.problem.intervals import term_range
 from pyomo_chance.problem.program import Constraints, Program, Variables
-from pyomo_chance.problem.shape import OPERATORS, PRODUCT, SQUARE, Arithmetic, unary
 
 _STATUSES = {
     "optimal": Status.OPTIMAL,

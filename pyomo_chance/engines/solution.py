@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from pyomo_chance.problem.arrays import Array
+from pyomo_chance.algebra.arrays import Array
 
 
 class Status(enum.Enum):

@@ -1,1 +1,1 @@
-"""One published method a file, and what they share. No Pyomo."""
+"""The published methods, one file or folder each."""

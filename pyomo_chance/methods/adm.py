@@ -10,20 +10,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_chance.algebra.arrays import Array, scaled_rows, unit_rows, zeros
+from pyomo_chance.algebra.functions import Functions
+from pyomo_chance.core.options import ABOVE_ONE, COUNT, POSITIVE, LocalOptions, option
+from pyomo_chance.core.outcome import Ending
+from pyomo_chance.core.run import Run
 from pyomo_chance.engines.engine import Engine
 from pyomo_chance.engines.solution import Search, Solution
-from pyomo_chance.methods.finish import finish
-from pyomo_chance.methods.options import ABOVE_ONE, COUNT, POSITIVE, LocalOptions, option
-from pyomo_chance.methods.outcome import Ending
-from pyomo_chance.methods.run import Run
-from pyomo_chance.methods.selection import prepare, raise_if_infeasible, robust_start, spread
-from pyomo_chance.methods.subproblem import Subproblem
-from pyomo_chance.problem.arrays import Array, scaled_rows, unit_rows, zeros
-from pyomo_chance.problem.functions import Functions
 from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Program, Variables
 from pyomo_chance.problem.scenarios import Scenarios
+from pyomo_chance.search.finish import finish
+from pyomo_chance.subproblems.selection import prepare, raise_if_infeasible, robust_start, spread
+from pyomo_chance.subproblems.subproblem import Subproblem
 
 # The penalty stays put for this many iterations, during which the convex step keeps its Hessian.
 _STAGE = 5

@@ -8,16 +8,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_chance.methods.finish import finish
-from pyomo_chance.methods.options import POSITIVE, LocalOptions, option
-from pyomo_chance.methods.outcome import Ending
-from pyomo_chance.methods.point import Point
-from pyomo_chance.methods.run import Run
-from pyomo_chance.methods.selection import prepare, raise_if_infeasible, robust_start
-from pyomo_chance.methods.subproblem import Subproblem
-from pyomo_chance.problem.arrays import Array
+from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.core.options import POSITIVE, LocalOptions, option
+from pyomo_chance.core.outcome import Ending
+from pyomo_chance.core.point import Point
+from pyomo_chance.core.run import Run
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints
+from pyomo_chance.search.finish import finish
+from pyomo_chance.subproblems.selection import prepare, raise_if_infeasible, robust_start
+from pyomo_chance.subproblems.subproblem import Subproblem
 
 _ALTERNATIONS = 20
 _DOUBLINGS = 30

@@ -7,16 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_chance.algebra.functions import Functions
+from pyomo_chance.core.options import Options
+from pyomo_chance.core.outcome import Ending
+from pyomo_chance.core.run import Run
 from pyomo_chance.engines.solution import Solution, Status
-from pyomo_chance.methods.options import Options
-from pyomo_chance.methods.outcome import Ending
-from pyomo_chance.methods.run import Run
-from pyomo_chance.methods.selection import prepare
-from pyomo_chance.methods.subproblem import Subproblem
-from pyomo_chance.methods.tail import Tail, without_slack_chances
-from pyomo_chance.problem.functions import Functions
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints
+from pyomo_chance.subproblems.selection import prepare
+from pyomo_chance.subproblems.subproblem import Subproblem
+from pyomo_chance.subproblems.tail import Tail, without_slack_chances
 
 
 def approximate(run: Run, problem: Problem) -> Solution:

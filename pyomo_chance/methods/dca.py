@@ -1,17 +1,17 @@
 """The DC algorithm: problem (11) of Li, Jiang and Jiang, started from the CVaR solution."""
 
+from pyomo_chance.algebra.arrays import widened
+from pyomo_chance.algebra.functions import Functions
+from pyomo_chance.core.options import LocalOptions
+from pyomo_chance.core.outcome import Ending
+from pyomo_chance.core.run import Run
 from pyomo_chance.engines.solution import Status
 from pyomo_chance.methods import cvar
-from pyomo_chance.methods.finish import finish
-from pyomo_chance.methods.options import LocalOptions
-from pyomo_chance.methods.outcome import Ending
-from pyomo_chance.methods.run import Run
-from pyomo_chance.methods.selection import better_than, prepare
-from pyomo_chance.methods.subproblem import Subproblem
-from pyomo_chance.methods.tail import Tail, Tangent, without_slack_chances
-from pyomo_chance.problem.arrays import widened
-from pyomo_chance.problem.functions import Functions
 from pyomo_chance.problem.program import Constraints
+from pyomo_chance.search.finish import finish
+from pyomo_chance.subproblems.selection import better_than, prepare
+from pyomo_chance.subproblems.subproblem import Subproblem
+from pyomo_chance.subproblems.tail import Tail, Tangent, without_slack_chances
 
 
 def solve(run: Run, options: LocalOptions) -> Ending | None:

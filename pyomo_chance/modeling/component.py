@@ -7,12 +7,12 @@ from typing import Any, TextIO
 from pyomo.core import Block, ModelComponentFactory
 from pyomo.core.base.block import IndexedBlock, ScalarBlock
 
+from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.modeling import inputs
 from pyomo_chance.modeling.construction import build
 from pyomo_chance.modeling.declaration import Declared, Keywords
 from pyomo_chance.modeling.internals import CustomBlock
-from pyomo_chance.modeling.reader import read_alone
-from pyomo_chance.problem.arrays import Array
+from pyomo_chance.modeling.reading.reader import read_alone
 from pyomo_chance.problem.recount import failed_scenarios, reliabilities
 from pyomo_chance.problem.scenarios import Scenarios
 

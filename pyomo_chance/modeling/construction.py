@@ -10,10 +10,10 @@ from pyomo.core.base.component import Component, ComponentBase
 from pyomo.core.expr import replace_expressions
 
 from pyomo_chance.modeling import inputs
+from pyomo_chance.modeling.data.samples import Samples, SampleValue
 from pyomo_chance.modeling.declaration import Declaration, Keywords
 from pyomo_chance.modeling.guard import Guard, Scenario, Untransformed
 from pyomo_chance.modeling.relations import relations
-from pyomo_chance.modeling.samples import Samples, SampleValue
 
 
 def build(block: Any, *index: Any) -> None:

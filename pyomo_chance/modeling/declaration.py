@@ -6,9 +6,9 @@ from typing import Any
 
 from pyomo.core.base.block import BlockData
 
+from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.modeling.data.samples import Samples
 from pyomo_chance.modeling.inputs import Rule
-from pyomo_chance.modeling.samples import Samples
-from pyomo_chance.problem.arrays import Array
 
 
 @dataclass

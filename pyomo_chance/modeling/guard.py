@@ -10,7 +10,7 @@ from typing import Any
 from pyomo.core.base.block import IndexedBlock
 from pyomo.core.base.constraint import ScalarConstraint
 
-from pyomo_chance.modeling.symbol import Symbol
+from pyomo_chance.modeling.data.symbol import Symbol
 
 ADVICE = (
     "An ordinary solver or writer cannot take a ChanceConstraint. Solve with "

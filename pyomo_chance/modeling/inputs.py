@@ -13,7 +13,7 @@ from pyomo.core import value
 from pyomo.core.base.component import Component
 from pyomo.core.expr.numvalue import NumericValue
 
-from pyomo_chance.problem.arrays import Array
+from pyomo_chance.algebra.arrays import Array
 
 
 @contextmanager

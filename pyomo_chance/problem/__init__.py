@@ -1,1 +1,1 @@
-"""The frozen numeric problem: arrays, evaluation, scaling and the recount. No Pyomo."""
+"""The frozen numeric problem: scaling, presolve and the recount. No Pyomo."""

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pyomo_chance.problem.functions import Functions
+from pyomo_chance.algebra.functions import Functions
+from pyomo_chance.algebra.shape import SQUARE, unary
 from pyomo_chance.problem.problem import Problem
-from pyomo_chance.problem.shape import SQUARE, unary
 
 _CURVATURE = {
     **dict.fromkeys((SQUARE, unary("exp"), unary("cosh")), 1.0),

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dpstrf
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_chance.problem.arrays import (
+from pyomo_chance.algebra.arrays import (
     Array,
     Sparse,
     scaled_columns,
@@ -16,9 +16,9 @@ from pyomo_chance.problem.arrays import (
     unit_rows,
     zeros,
 )
-from pyomo_chance.problem.functions import Functions
-from pyomo_chance.problem.shape import PRODUCT, SQUARE
-from pyomo_chance.problem.terms import Terms
+from pyomo_chance.algebra.functions import Functions
+from pyomo_chance.algebra.shape import PRODUCT, SQUARE
+from pyomo_chance.algebra.terms import Terms
 
 # A denser test of convexity would take minutes; a larger block is treated as not convex.
 _LARGEST_TESTED_BLOCK = 6000

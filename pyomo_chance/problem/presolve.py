@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_chance.problem.arrays import Array, largest_per_group
-from pyomo_chance.problem.intervals import function_range
+from pyomo_chance.algebra.arrays import Array, largest_per_group
+from pyomo_chance.algebra.intervals import function_range
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints
 from pyomo_chance.problem.scenarios import Scenarios

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_chance.problem.arrays import Array
+from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.algebra.shape import SMOOTH, External
 from pyomo_chance.problem.program import Constraints, Program, Variables
 from pyomo_chance.problem.scenarios import Chance, Scenarios
-from pyomo_chance.problem.shape import SMOOTH, External
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_chance.problem.arrays import Array
-from pyomo_chance.problem.functions import Functions
+from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.algebra.functions import Functions
+from pyomo_chance.algebra.shape import SMOOTH, External
 from pyomo_chance.problem.objective import Objective
-from pyomo_chance.problem.shape import SMOOTH, External
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_chance.problem.arrays import Array, per_segment
-from pyomo_chance.problem.functions import Functions
+from pyomo_chance.algebra.arrays import Array, per_segment
+from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints
 from pyomo_chance.problem.scenarios import Scenarios

@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_chance.problem.arrays import Array, Sparse, owners
-from pyomo_chance.problem.functions import Functions
+from pyomo_chance.algebra.arrays import Array, Sparse, owners
+from pyomo_chance.algebra.functions import Functions
+from pyomo_chance.algebra.shape import SQUARE
 from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Program, Variables
 from pyomo_chance.problem.recount import TOLERANCE, row_scales
 from pyomo_chance.problem.scenarios import Scenarios
-from pyomo_chance.problem.shape import SQUARE
 
 # Engines cope with variables of these sizes, and a guess at the size can be wrong by as much.
 _ORDINARY_SIZES = (1e-3, 1e4)

@@ -6,8 +6,8 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from pyomo_chance.problem.arrays import Array, owners, per_segment, smallest
-from pyomo_chance.problem.functions import Functions
+from pyomo_chance.algebra.arrays import Array, owners, per_segment, smallest
+from pyomo_chance.algebra.functions import Functions
 
 # Lets 0.29 * 100, which is 28.999999999999996, count as 29.
 _ROUNDING = 1 + 1e-12

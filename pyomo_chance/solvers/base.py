@@ -8,13 +8,13 @@ from typing import Any, ClassVar
 from pyomo.common.collections import Bunch
 from pyomo.opt import SolverFactory
 
+from pyomo_chance.core.options import Options
+from pyomo_chance.core.outcome import Ending, Outcome
+from pyomo_chance.core.run import Method, execute
 from pyomo_chance.engines.clock import Clock, Stopped
-from pyomo_chance.methods.options import Options
-from pyomo_chance.methods.outcome import Ending, Outcome
-from pyomo_chance.methods.run import Method, execute
-from pyomo_chance.modeling.reader import Reading, read
+from pyomo_chance.modeling.reading.reader import Reading, read
 from pyomo_chance.problem.errors import NoBigM
-from pyomo_chance.solvers import log, results, settings
+from pyomo_chance.solvers import loading, log, results, settings
 from pyomo_chance.solvers.refusals import Refusal
 
 
@@ -69,9 +69,9 @@ class ChanceSolver:
             )
             if reading is not None and outcome.best is not None:
                 if load:
-                    results.load(model, reading, outcome)
+                    loading.load(model, reading, outcome)
                 else:
-                    results.attach(answer, reading, outcome)
+                    loading.attach(answer, reading, outcome)
         if tee:
             log.print_summary(answer)
         return answer

@@ -10,7 +10,7 @@ from pyomo.opt import SolverFactory
 from pyomo.opt import TerminationCondition as Condition
 
 from pyomo_chance.engines.solution import Search, Solution, Status
-from pyomo_chance.modeling.export import model_of
+from pyomo_chance.modeling.reading.export import model_of
 from pyomo_chance.problem.program import Program
 
 # The name of the relative gap, by the start of the solver's name.

@@ -3,16 +3,21 @@
 from dataclasses import replace
 from typing import Any
 
-from pyomo_chance.methods import adm, alsox, auto, cvar, dca, penalty_dc, regularized, sqp, sqpgs
-from pyomo_chance.methods.bigm import exact
-from pyomo_chance.methods.finish import finishing_in_time
-from pyomo_chance.methods.options import LocalOptions, Options
-from pyomo_chance.methods.prover import can_prove
-from pyomo_chance.modeling import export
-from pyomo_chance.modeling.reader import Reading
+from pyomo_chance.core.options import LocalOptions, Options
+from pyomo_chance.methods import adm, alsox, cvar, dca
+from pyomo_chance.methods.penalty_dc import method as penalty_dc
+from pyomo_chance.methods.regularized import method as regularized
+from pyomo_chance.methods.sqp import method as sqp
+from pyomo_chance.methods.sqpgs import method as sqpgs
+from pyomo_chance.modeling.reading import export
+from pyomo_chance.modeling.reading.reader import Reading
+from pyomo_chance.search.finish import finishing_in_time
 from pyomo_chance.solvers import refusals
 from pyomo_chance.solvers.base import ChanceSolver, Recipe, register
 from pyomo_chance.solvers.external import PyomoBackend
+from pyomo_chance.strategy import ccp as auto
+from pyomo_chance.strategy import exact
+from pyomo_chance.strategy.prover import can_prove
 
 _SMOOTH = (refusals.variable_risk, refusals.nonsmooth, refusals.integers_not_for_scip)
 _CONTINUOUS = (refusals.variable_risk, refusals.nonsmooth, refusals.integers)

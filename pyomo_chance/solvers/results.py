@@ -4,16 +4,11 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from pyomo.core import SymbolMap
-from pyomo.core.base.PyomoModel import ModelSolutions
-from pyomo.core.staleflag import StaleFlagManager
-from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus
+from pyomo.opt import SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Condition
 
-from pyomo_chance.methods.outcome import Ending, Iteration, Outcome
-from pyomo_chance.modeling.internals import attach_symbol_map
-from pyomo_chance.modeling.reader import Reading
-from pyomo_chance.problem.arrays import Array
+from pyomo_chance.core.outcome import Ending, Iteration, Outcome
+from pyomo_chance.modeling.reading.reader import Reading
 
 _ENDINGS = {
     Ending.OPTIMAL: (Condition.optimal, SolverStatus.ok, "The point is proven optimal."),
@@ -161,42 +156,3 @@ def solver_results(
     # An ordinary assignment would declare a section of the results, which must print as YAML.
     vars(results)["chance"] = summarise(outcome, reading, times[0])
     return results
-
-
-def set_values(reading: Reading, x: Array) -> None:
-    StaleFlagManager.mark_all_as_stale()
-    for variable, value in zip(reading.variables, x.tolist()):
-        variable.set_value(value, skip_validation=True)
-    StaleFlagManager.mark_all_as_stale(delayed=True)
-
-
-def load(model: Any, reading: Reading, outcome: Outcome) -> None:
-    """Go through `model.solutions` where there is one, which is where Pyomo's tools look."""
-    assert outcome.best is not None
-    if not isinstance(getattr(model, "solutions", None), ModelSolutions):
-        set_values(reading, outcome.best.x)
-        return
-    # Results of its own, because Pyomo prints a warning for the status of a limit.
-    carrier = SolverResults()
-    carrier.solver.status = SolverStatus.ok
-    attach(carrier, reading, outcome)
-    model.solutions.load_from(carrier)
-
-
-def attach(results: Any, reading: Reading, outcome: Outcome) -> None:
-    """Put the point into the results, for `model.solutions.load_from`."""
-    assert outcome.best is not None
-    solution, symbols = Solution(), SymbolMap()
-    solution.status = (
-        SolutionStatus.optimal if outcome.ending is Ending.OPTIMAL else SolutionStatus.feasible
-    )
-    for variable, value in zip(reading.variables, outcome.best.x.tolist()):
-        symbols.addSymbol(variable, name := variable.name)
-        solution.variable[name] = {"Value": value}
-    if reading.objective is not None:
-        symbols.addSymbol(reading.objective, reading.objective.name)
-        solution.objective[reading.objective.name] = {
-            "Value": reading.sense * outcome.best.objective
-        }
-    results.solution.insert(solution)
-    attach_symbol_map(results, symbols)

@@ -9,7 +9,7 @@ from dataclasses import fields
 from difflib import get_close_matches
 from typing import Any
 
-from pyomo_chance.methods.options import Options
+from pyomo_chance.core.options import Options
 
 # Pyomo's own callers pass these to every solver. They concern files, which are not written here.
 _IGNORED = (

@@ -8,7 +8,7 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.core.base.block import BlockData
 
 from pyomo_chance.modeling.components import Components
-from pyomo_chance.modeling.reader import require_model
+from pyomo_chance.modeling.reading.reader import require_model
 
 # For each chance constraint, the indicator of each scenario, or None if there are none.
 Indicators = list[dict[Any, Any] | None]

@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
+from pyomo_chance.algebra.arrays import Array, scaled_columns, unit_rows
+from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.engine import Engine
-from pyomo_chance.methods.bigm.caps import cap_rows
-from pyomo_chance.methods.bigm.exact import BigMOptions
-from pyomo_chance.methods.bigm.formulation import Formulation, formulate
-from pyomo_chance.modeling import export
+from pyomo_chance.formulations.big_m import cap_rows
+from pyomo_chance.formulations.formulation import Formulation, formulate
 from pyomo_chance.modeling.components import Components
-from pyomo_chance.modeling.limits import refuse_large_samples
-from pyomo_chance.modeling.reader import Reading, read_components
-from pyomo_chance.problem.arrays import Array, scaled_columns, unit_rows
+from pyomo_chance.modeling.reading import export
+from pyomo_chance.modeling.reading.limits import refuse_large_samples
+from pyomo_chance.modeling.reading.reader import Reading, read_components
 from pyomo_chance.problem.errors import NoBigM
-from pyomo_chance.problem.functions import Functions
 from pyomo_chance.problem.presolve import give_up_hopeless
 from pyomo_chance.problem.program import Constraints
+from pyomo_chance.strategy.exact import BigMOptions
 from pyomo_chance.transforms.base import ChanceTransformation, Indicators
 
 

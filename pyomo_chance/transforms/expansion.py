@@ -11,9 +11,9 @@ from pyomo.core.expr import sizeof_expression
 from pyomo_chance.modeling import inputs
 from pyomo_chance.modeling.components import scenario_constraints
 from pyomo_chance.modeling.construction import sample_rows
-from pyomo_chance.modeling.limits import refuse_expansion
-from pyomo_chance.modeling.reader import read_alone
-from pyomo_chance.modeling.rows import ordered_sides
+from pyomo_chance.modeling.reading.limits import refuse_expansion
+from pyomo_chance.modeling.reading.reader import read_alone
+from pyomo_chance.modeling.reading.rows import ordered_sides
 from pyomo_chance.problem.presolve import constant_failures
 from pyomo_chance.problem.scenarios import Chance
 from pyomo_chance.transforms.base import ChanceTransformation, Indicators

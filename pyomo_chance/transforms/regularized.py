@@ -4,7 +4,7 @@ from typing import Any
 
 import pyomo.core as pyo
 
-from pyomo_chance.methods.options import POSITIVE
+from pyomo_chance.core.options import POSITIVE
 from pyomo_chance.transforms.expansion import Expanding, Expansion
 
 

@@ -8,15 +8,15 @@ import pytest
 from scipy.optimize import linprog
 
 from pyomo_chance import ChanceConstraint
+from pyomo_chance.core.options import Options
+from pyomo_chance.core.point import Point
+from pyomo_chance.core.run import Run
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.engine import Engine
-from pyomo_chance.methods import stationarity
 from pyomo_chance.methods.adm import most_valuable
-from pyomo_chance.methods.options import Options
-from pyomo_chance.methods.point import Point
-from pyomo_chance.methods.run import Run
-from pyomo_chance.methods.subproblem import Subproblem
-from pyomo_chance.modeling.reader import read
+from pyomo_chance.methods.regularized import stationarity
+from pyomo_chance.modeling.reading.reader import read
+from pyomo_chance.subproblems.subproblem import Subproblem
 from tests.models import blend, circles, ended, solve, stock, values, yields
 
 POOR = np.array([0.8, 2]) / np.sqrt(4.64) - [0.5, 0]

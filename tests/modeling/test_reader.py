@@ -7,9 +7,9 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.gdp import Disjunction
 
 from pyomo_chance import ChanceConstraint
-from pyomo_chance.modeling import export
-from pyomo_chance.modeling.reader import read
-from pyomo_chance.problem.intervals import function_range
+from pyomo_chance.algebra.intervals import function_range
+from pyomo_chance.modeling.reading import export
+from pyomo_chance.modeling.reading.reader import read
 from tests.models import printed, solve, stock
 
 # Each keeps its argument within its domain.

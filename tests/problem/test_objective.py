@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from pyomo_chance.algebra.arrays import zeros
+from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.engine import Engine
-from pyomo_chance.problem.arrays import zeros
-from pyomo_chance.problem.functions import Functions
 from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.program import Constraints, Program, Variables
 

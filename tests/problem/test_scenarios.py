@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from pyomo_chance.modeling.reader import read
+from pyomo_chance.modeling.reading.reader import read
 from pyomo_chance.problem.objective import is_semidefinite
 from pyomo_chance.problem.presolve import apply_quantile_bounds, give_up_hopeless
 from tests.models import stock

@@ -11,11 +11,11 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+from pyomo_chance.core.run import Run
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.engine import Engine
 from pyomo_chance.engines.solution import Solution, Status
-from pyomo_chance.methods import exchange
-from pyomo_chance.methods.run import Run
+from pyomo_chance.search import exchange
 from tests.models import NAMES, blend, ended, printed, solve, stock, values, yields
 
 

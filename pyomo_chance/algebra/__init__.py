@@ -1,0 +1,1 @@
+"""Sparse functions of the variables: values, derivatives and ranges. No Pyomo."""

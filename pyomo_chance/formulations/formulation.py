@@ -1,0 +1,124 @@
+"""The mixed-integer program of a problem whose rows have caps.
+
+A binary is 1 where its scenario is dropped. Rows that differ only in their limit form a chain,
+the extended formulation of Luedtke, Ahmed and Nemhauser, "An integer programming approach for
+linear programs with probabilistic constraints". A row on its own is a chain of one: plain big-M.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_chance.algebra.arrays import Array, largest_per_group, unit_rows
+from pyomo_chance.algebra.functions import Functions
+from pyomo_chance.formulations.big_m import Capped
+from pyomo_chance.problem.program import Constraints, Program, Variables
+from pyomo_chance.problem.scenarios import Scenarios
+
+
+@dataclass(frozen=True, eq=False)
+class Formulation:
+    """The program's variables are the problem's, then the binaries, then the chains' links.
+
+    `binary` has the column of each scenario's binary, and -1 for a scenario that needs none.
+    `link_binary` has each link's binary, and `link_parent` the column before it in its chain.
+    """
+
+    program: Program
+    binary: Array
+    link_binary: Array
+    link_parent: Array
+    doubt: str | None
+
+    def start(self, x: Array, dropped: Array) -> Array:
+        values = np.zeros(len(self.program.variables))
+        values[: len(x)] = x
+        values[self.binary[dropped & (self.binary >= 0)]] = 1.0
+        first = len(values) - len(self.link_binary)
+        for link, (binary, parent) in enumerate(zip(self.link_binary, self.link_parent), first):
+            values[link] = min(values[binary], values[parent])
+        return values
+
+    def dropped(self, values: Array) -> Array:
+        return np.isin(self.binary, np.flatnonzero(values > 0.5))
+
+
+def formulate(capped: Capped) -> Formulation:
+    problem, scenarios = capped.problem, capped.problem.scenarios
+    rows, chain, rise = _chains(scenarios, capped.caps)
+    head = np.diff(chain, prepend=-1) != 0
+    scenario, soft = scenarios.scenario[rows], rise >= 0
+    binary, needing = np.full(len(scenarios), -1), np.unique(scenario[soft])
+    binary[needing] = len(problem.variables) + np.arange(len(needing))
+    # A chain's first link is its first scenario's binary itself.
+    links = np.flatnonzero(soft & ~head)
+    program = problem.program.with_variables(Variables.of(len(needing), 0, 1, integer=True))
+    column = np.where(soft, binary[scenario], -1)
+    column[links] = len(program.variables) + np.arange(len(links))
+    program = program.with_variables(Variables.of(len(links), 0, 1))
+    width = len(program.variables)
+    relief = sp.csr_array(
+        (-rise[soft], (chain[soft], column[soft])), shape=(int(head.sum()), width)
+    )
+    relaxed = Constraints.at_most(
+        scenarios.functions(rows[head]).plus(relief), scenarios.limit[rows[head]]
+    )
+    own, parent, link_binary = (
+        unit_rows(column[links], width),
+        column[links - 1],
+        binary[scenario[links]],
+    )
+    order = [
+        Constraints.at_most(Functions(own - unit_rows(above, width)), 0.0)
+        for above in (parent, link_binary)
+    ]
+    program = program.with_constraints(relaxed, *order, _budgets(scenarios, binary, width))
+    return Formulation(program, binary, link_binary, parent, capped.doubt)
+
+
+def _chains(scenarios: Scenarios, caps: Array) -> tuple[Array, Array, Array]:
+    """The rows in order, their chain, and how much each lifts the limit when it is passed.
+
+    A row whose cap leaves it no room has a negative rise. It ends its chain.
+    """
+    rows = largest_per_group(scenarios.body * len(scenarios) + scenarios.scenario, -scenarios.limit)
+    rows = rows[np.lexsort((scenarios.limit[rows], scenarios.body[rows]))]
+    body, limit = scenarios.body[rows], scenarios.limit[rows]
+    # A dropped scenario's cap may count on its recourse, but then the body is its alone.
+    cap = np.full(len(scenarios.bodies), np.inf)
+    np.minimum.at(cap, scenarios.body, np.maximum(caps, scenarios.limit))
+    reached = limit >= cap[body]
+    first = np.diff(body, prepend=-1) != 0
+    keep = ~reached | first | ~np.roll(reached, 1)
+    rows, body, limit, reached, first = (
+        rows[keep],
+        body[keep],
+        limit[keep],
+        reached[keep],
+        first[keep],
+    )
+    following = np.where(np.roll(first, -1), np.inf, np.roll(limit, -1))
+    rise = np.minimum(following, cap[body]) - limit
+    # Engines drop a tiny coefficient, which would turn a soft row into a hard one.
+    rise = np.where(following == np.inf, np.maximum(rise, 10 * scenarios.tolerance[rows]), rise)
+    return rows, np.cumsum(first) - 1, np.where(reached, -1.0, rise)
+
+
+def _budgets(scenarios: Scenarios, binary: Array, width: int) -> Constraints:
+    chances = scenarios.chances
+    weights = unit_rows(binary, width, scenarios.weights)
+    spent = sp.csr_array(unit_rows(scenarios.chance, len(chances)).T @ weights)
+    fixed = Constraints.at_most(Functions(spent), scenarios.budgets)
+    priced = np.flatnonzero([chance.risk_variable is not None for chance in chances])
+    if not len(priced):
+        return fixed
+    sizes = np.array([float(len(chances[number])) for number in priced])
+    allowed = unit_rows(
+        np.array([chances[number].risk_variable for number in priced]), width, sizes
+    )
+    # Scenarios that can never hold have lost their weight, and are paid for here.
+    paid = sizes - scenarios.spent(np.ones(len(scenarios), dtype=bool))[priced]
+    return Constraints.stack(
+        [fixed, Constraints.at_most(Functions(spent[priced] - allowed), -paid)]
+    )

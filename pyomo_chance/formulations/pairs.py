@@ -1,0 +1,130 @@
+"""Bound a scenario's row by what the other scenarios allow.
+
+If row t holds, row s is at most max{row s : row t holds, x within the box}. Not every scenario
+can be dropped, so the quantile of those maxima over t bounds row s at every feasible point.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pyomo_chance.algebra.arrays import Array, Sparse, largest_per_group, smallest, widened
+from pyomo_chance.algebra.intervals import Interval, linear_range
+from pyomo_chance.formulations.box import padded
+from pyomo_chance.problem.problem import Problem
+
+_CHUNK = 500_000
+_ORDINARY_ROWS = 4
+
+
+def pairwise_caps(
+    problem: Problem,
+    rows: Array,
+    family: Array,
+    box: Interval,
+    x: Array,
+    budget: float,
+    check: Callable[[], None],
+) -> Array:
+    """A bound on the body of each of `rows`, from the rows of its family and a few ordinary ones.
+
+    At most `budget` coefficients are compared. The scenarios that are tightest at `x` serve first.
+    """
+    scenarios, caps = problem.scenarios, np.full(len(rows), np.inf)
+    matrix, excess = scenarios.bodies.lifted, scenarios.excess(x)
+    ordinary = problem.program.constraints.one_sided()
+    linear = np.flatnonzero(np.diff(ordinary.functions.weights.indptr) == 0)
+    plain = widened(ordinary.functions.linear[linear], matrix.shape[1])
+    order = np.argsort(family[rows], kind="stable")
+    for members in np.split(order, np.flatnonzero(np.diff(family[rows[order]])) + 1):
+        check()
+        own = rows[members]
+        bodies = matrix[scenarios.body[own]]
+        columns = np.unique(bodies.indices)
+        allowed = int(budget / len(rows) / max(len(columns), 1))
+        if allowed < 1:
+            continue
+        targets, limits = bodies[:, columns].toarray(), scenarios.limit[own]
+        small_box = (box[0][columns], box[1][columns])
+        for row, limit in _overlapping(
+            plain, ordinary.upper[linear], columns, box, min(allowed, _ORDINARY_ROWS)
+        ):
+            caps[members] = np.minimum(
+                caps[members],
+                knapsack_maxima(targets, row[None], np.array([limit]), small_box)[:, 0],
+            )
+        each = largest_per_group(scenarios.scenario[own], excess[own])
+        witnesses = each[smallest(-excess[own[each]], allowed)]
+        weights = scenarios.weights[scenarios.scenario[own[witnesses]]]
+        spare = scenarios.budgets[scenarios.chance[scenarios.scenario[own[0]]]] + 1e-6
+        if weights.sum() <= spare + 1e-9:
+            continue
+        step = max(_CHUNK // (len(witnesses) * len(columns)), 1)
+        for first in range(0, len(own), step):
+            check()
+            maxima = knapsack_maxima(
+                targets[first : first + step], targets[witnesses], limits[witnesses], small_box
+            )
+            ranking = np.argsort(maxima, axis=1)
+            place = (np.cumsum(weights[ranking], axis=1) > spare).argmax(axis=1)
+            lines, part = np.arange(len(maxima)), members[first : first + step]
+            caps[part] = np.minimum(caps[part], maxima[lines, ranking[lines, place]])
+    return caps
+
+
+def _overlapping(
+    matrix: Sparse, limits: Array, columns: Array, box: Interval, count: int
+) -> list[tuple[Array, float]]:
+    """The rows that use most of `columns`, with their other variables at their most lenient."""
+    inside = matrix[:, columns]
+    sizes = np.diff(inside.indptr)
+    chosen = smallest(-sizes, count)
+    chosen = chosen[sizes[chosen] > 1]
+    low, high = box[0].copy(), box[1].copy()
+    low[columns] = high[columns] = 0.0
+    rest = linear_range(matrix[chosen], (low, high))[0]
+    return [
+        pair
+        for pair in zip(inside[chosen].toarray(), limits[chosen] - rest)
+        if np.isfinite(pair[1])
+    ]
+
+
+def knapsack_maxima(targets: Array, rows: Array, limits: Array, box: Interval) -> Array:
+    """max{a @ x : b @ x <= limit, x in the box} for each target a and each row b.
+
+    It is computed through the dual, so that any error in the multiplier errs on the safe side.
+    """
+    a, b, (low, high) = targets[:, None, :], rows[None, :, :], box
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = a / b
+        # Where a variable has no bound, the multiplier must keep it from being pushed that way.
+        floors = np.where((np.isinf(high) & (b > 0)) | (np.isinf(low) & (b < 0)), ratio, 0.0)
+        ceilings = np.where((np.isinf(high) & (b < 0)) | (np.isinf(low) & (b > 0)), ratio, np.inf)
+        near_low = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 0.0))
+        near_high = np.where(np.isfinite(high), high, near_low)
+        # The dual's slope starts here, and rises as the multiplier passes each ratio.
+        slope = limits - (b * np.where((a > 0) | ((a == 0) & (b < 0)), near_high, near_low)).sum(
+            axis=2
+        )
+        kinks = np.where((ratio > 0) & (b != 0), ratio, 0.0)
+        order = np.argsort(kinks, axis=2)
+        rises = np.take_along_axis(
+            np.where(kinks > 0, abs(b) * (near_high - near_low), 0.0), order, 2
+        )
+        place = np.minimum(
+            (slope[..., None] + np.cumsum(rises, axis=2) < 0).sum(axis=2), a.shape[2] - 1
+        )
+        multiplier = np.take_along_axis(kinks, np.take_along_axis(order, place[..., None], 2), 2)[
+            ..., 0
+        ]
+        multiplier = np.where(slope >= 0, 0.0, multiplier)
+        multiplier = np.maximum(
+            np.minimum(multiplier, ceilings.min(axis=2)), floors.max(axis=2).clip(0)
+        )
+        reduced = a - multiplier[..., None] * b
+        parts = np.where(
+            abs(reduced) <= 1e-14 * abs(a), 0.0, reduced * np.where(reduced > 0, high, low)
+        )
+        value = multiplier * limits + parts.sum(axis=2) + 1e-14 * abs(parts).sum(axis=2)
+    return padded(np.where(np.isnan(value), np.inf, value))

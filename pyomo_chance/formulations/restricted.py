@@ -1,0 +1,44 @@
+"""The best selection among a few scenarios, with the others' fate fixed."""
+
+import numpy as np
+
+from pyomo_chance.algebra.arrays import Array, largest_per_group, smallest
+from pyomo_chance.core.run import Run
+from pyomo_chance.engines.solution import Search
+from pyomo_chance.formulations.big_m import BUDGET, cap_rows
+from pyomo_chance.formulations.formulation import formulate
+from pyomo_chance.problem.errors import NoBigM
+from pyomo_chance.problem.problem import Problem
+
+_ENFORCED_ROWS = 300
+
+
+def best_selection(
+    run: Run, problem: Problem, x: Array, dropped: Array, free: Array, nodes: int
+) -> Array | None:
+    """Only the scenarios of the mask `free` may change from `dropped`, which suits `x`.
+
+    The result is a proposal: of the enforced rows, it sees only those that are nearest to binding
+    and have no recourse.
+    """
+    scenarios = problem.scenarios
+    excess = scenarios.excess(x)
+    plain = ~np.isin(np.arange(len(scenarios)), problem.owner)
+    enforced = np.flatnonzero((plain & ~free & ~dropped)[scenarios.scenario])
+    enforced = enforced[largest_per_group(scenarios.body[enforced], excess[enforced])]
+    enforced = enforced[smallest(-excess[enforced], _ENFORCED_ROWS)]
+    program = problem.program.with_constraints(problem.enforced(enforced))
+    few = scenarios.keep(free[scenarios.scenario]).give_up(dropped & ~free)
+    try:
+        capped = cap_rows(
+            Problem(program, few), run.engine(), run.clock.check, x, budget=BUDGET / 10
+        )
+    except NoBigM:
+        return None
+    formulation = formulate(capped)
+    started = formulation.program.started_at(formulation.start(x, dropped))
+    solution = run.engine().solve(started, Search(gap=1e-5, nodes=nodes, light=True), prove=True)
+    if solution.x is None:
+        return None
+    chosen = (dropped & ~free) | formulation.dropped(solution.x)
+    return chosen if scenarios.affordable(chosen) else None

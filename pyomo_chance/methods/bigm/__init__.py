@@ -1,1 +1,0 @@
-"""The exact mixed-integer reformulation, from bounds to M to a proven optimum."""

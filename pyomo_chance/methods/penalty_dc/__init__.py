@@ -1,0 +1,1 @@
+"""The penalty DC method of Li, Jiang and Jiang, in its lifted and primal forms."""

@@ -1,0 +1,55 @@
+"""`ccp_penaltydc`: the lifted or the primal penalty DC method, and the shared ending."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from pyomo_chance.core.options import ABOVE_ONE, POSITIVE, LocalOptions, one_of, option
+from pyomo_chance.core.outcome import Ending
+from pyomo_chance.core.run import Run
+from pyomo_chance.methods.penalty_dc import lifted, primal
+from pyomo_chance.methods.penalty_dc.lifted import Schedule, State
+from pyomo_chance.search import exchange, growth, rounding
+from pyomo_chance.search.finish import finish
+from pyomo_chance.subproblems.selection import prepare
+from pyomo_chance.subproblems.subproblem import Subproblem
+
+Iterate = Callable[[Subproblem, State, Schedule], State]
+
+
+@dataclass(frozen=True)
+class PenaltyOptions(LocalOptions):
+    variant: str = option("lifted", one_of("lifted", "primal"), "The paper's Algorithm 2 or 1.")
+    first_penalty: float = option(
+        1.0, POSITIVE, "Multiplies the starting penalty that the problem suggests."
+    )
+    growth: float = option(1.5, ABOVE_ONE, "Factor by which the penalty grows.")
+
+
+def solve(run: Run, options: PenaltyOptions) -> Ending | None:
+    subproblem = Subproblem(run, prepare(run))
+    problem = subproblem.problem
+    schedule = Schedule(options.first_penalty, options.growth, iterations=options.max_iterations)
+    iterate = lifted.iterate if options.variant == "lifted" else primal.iterate
+    # Integer models take long, so a time limit should find a point waiting.
+    if options.polish and growth.suits(problem):
+        growth.grow(subproblem)
+    with run.phase("penalty"):
+        state = on_relaxation(subproblem, schedule, iterate)
+        # With recourse, a violation relaxes all of a scenario's rows, which makes a very weak MILP.
+        if problem.program.has_integers and not problem.has_recourse:
+            if options.polish:
+                rounding.dive(subproblem, state.point, state.penalty)
+            deadline = run.ledger.work + exchange.WORK
+            faster = replace(schedule, growth=schedule.growth**3, inner=1, deadline=deadline)
+            state = iterate(subproblem, state, faster)
+    finish(subproblem, state.point, options.polish)
+    return None if state.converged else Ending.ITERATION_LIMIT
+
+
+def on_relaxation(subproblem: Subproblem, schedule: Schedule, iterate: Iterate) -> State:
+    """The whole method on a continuous model. Otherwise it finds the penalty and a good relief."""
+    if subproblem.problem.program.has_integers:
+        subproblem = Subproblem(subproblem.run, subproblem.problem.relaxed())
+    state = lifted.starting_state(subproblem)
+    state = replace(state, penalty=schedule.first_penalty * state.penalty)
+    return iterate(subproblem, state, schedule)

@@ -1,0 +1,1 @@
+"""The complementarity forms of Adam and Branda, and their stationarity test."""

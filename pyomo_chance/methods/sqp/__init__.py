@@ -1,0 +1,1 @@
+"""The trust-region penalty SQP of Curtis, Wächter and Zavala."""

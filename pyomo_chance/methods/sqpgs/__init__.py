@@ -1,0 +1,1 @@
+"""The SQP with gradient sampling of Curtis and Overton."""

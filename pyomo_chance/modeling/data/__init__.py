@@ -1,0 +1,1 @@
+"""The uncertain data, and the symbols that stand for it in a rule."""

@@ -1,0 +1,1 @@
+"""Turn a Pyomo model into a numeric problem, and numeric rows back into Pyomo."""

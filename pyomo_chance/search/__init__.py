@@ -1,0 +1,1 @@
+"""Local searches, which improve a feasible point."""

@@ -1,0 +1,1 @@
+"""What combines the methods: the first point, the search, bounds and proofs."""

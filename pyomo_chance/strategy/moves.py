@@ -1,0 +1,161 @@
+"""Stronger searches for `ccp`. Each takes a local optimum and looks for a better one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_chance.algebra.arrays import Array, smallest
+from pyomo_chance.formulations.restricted import best_selection
+from pyomo_chance.methods.penalty_dc import lifted
+from pyomo_chance.methods.sqp.method import convexified, lagrangian_hessian
+from pyomo_chance.methods.sqp.step import Model
+from pyomo_chance.search import exchange, growth, rounding, tabu
+from pyomo_chance.subproblems.selection import (
+    Selection,
+    better_than,
+    descend,
+    release_value,
+    select,
+    settle,
+)
+from pyomo_chance.subproblems.subproblem import Subproblem
+
+_WORK = exchange.WORK / 2
+
+
+def restart(subproblem: Subproblem, current: Selection | None) -> Selection | None:
+    """The penalty method again, with a random schedule, random priorities and, if curved, start."""
+    problem, random = subproblem.problem, subproblem.run.random
+    first, rise, step = 2 ** random.uniform([-1, 0.5, -1], [3, 1.5, 2])
+    if not problem.is_convex_quadratic:
+        x = problem.starting_point() if current is None else current.point.x
+        size = max(abs(x).max(initial=0.0), 1.0) * random.uniform(0, 2)
+        start = problem.variables.snapped(x + size * random.standard_normal(len(x)))
+        problem = replace(problem, program=problem.program.started_at(start))
+    relaxed = Subproblem(subproblem.run, problem.relaxed())
+    state = lifted.starting_state(relaxed)
+    relief = random.random(len(problem.scenarios)) * problem.scenarios.droppable * random.random()
+    state = lifted.State(state.point, first * state.penalty, relief)
+    state = lifted.iterate(
+        relaxed, state, lifted.Schedule(growth=rise, step=step, inner=1, recorded=False)
+    )
+    if problem.program.has_integers and current is not None:
+        return rounding.dive(subproblem, state.point, state.penalty, noise=0.3)
+    found = settle(subproblem, state.point)
+    return found and exchange.improve(subproblem, found, _WORK)
+
+
+def kick(subproblem: Subproblem, current: Selection) -> Selection | None:
+    """Enforce some of the dropped scenarios, and spend their risk anew with them kept out."""
+    scenarios, random = subproblem.scenarios, subproblem.run.random
+    failing = np.flatnonzero(current.point.failing)
+    if not len(failing):
+        return None
+    count = 1 + int(random.integers(min(max(len(failing) // 2, 1), 12)))
+    # The less violated a scenario is, the likelier it is to be enforced.
+    chosen = failing[
+        smallest(current.point.worst[failing] * random.exponential(size=len(failing)), count)
+    ]
+    dropped, point = current.point.failing.copy(), current.point
+    dropped[chosen] = False
+    for _ in range(count + 1):
+        if (found := select(subproblem, dropped, point)) is None:
+            return None
+        point = found.point
+        value = release_value(subproblem, point)
+        if subproblem.problem.program.has_integers:
+            value = np.where(value > -np.inf, 1 / (2 + np.argsort(np.argsort(-value))), value)
+        priority = value * (random.exponential(size=len(value)) + 1e-9)
+        priority[chosen] = -np.inf
+        added = np.flatnonzero(scenarios.fill(priority, dropped) & ~dropped)
+        if not len(added):
+            break
+        dropped = dropped.copy()
+        dropped[added[priority[added].argmax()]] = True
+    return found and exchange.improve(subproblem, descend(subproblem, found), _WORK)
+
+
+def wander(subproblem: Subproblem, current: Selection) -> Selection | None:
+    run = subproblem.run
+    tabu.search(run, subproblem.problem, current.point.x, _WORK)
+    return None if run.x is None else Selection.at(subproblem, run.x)
+
+
+def regrow(subproblem: Subproblem, current: Selection) -> Selection | None:
+    return growth.grow(subproblem)
+
+
+def reopen(subproblem: Subproblem, current: Selection) -> Selection | None:
+    """The exact choice near the boundary, with all but a few integer variables held."""
+    variables, random, x = subproblem.problem.variables, subproblem.run.random, current.point.x
+    whole, count = np.flatnonzero(variables.integer), int(random.integers(8, 30))
+    if random.random() < 0.5:
+        # Variables that were declared together usually act together, as periods do.
+        rank = abs(np.arange(len(whole)) - random.uniform(0, len(whole)))
+    else:
+        # As many that are in use as that are not.
+        used = x[whole] > variables.lower[whole]
+        rank = random.random(len(whole)) * np.where(used, used.sum(), (~used).sum())
+    held = variables.integer.copy()
+    held[whole[smallest(rank, count)]] = False
+    narrow = subproblem.within(variables.fixed(held, x))
+    found = neighbourhood(narrow, current, int(random.choice([5, 10, 20])))
+    return found and (rounding.complete(subproblem, found.point.x) or found)
+
+
+def neighbourhood(subproblem: Subproblem, current: Selection, size: int = 20) -> Selection | None:
+    """Choose exactly among the scenarios near the boundary, `size` on each side of it."""
+    problem, run, point = subproblem.problem, subproblem.run, current.point
+    scenarios, free = problem.scenarios, np.zeros(len(problem.scenarios), dtype=bool)
+    distance = (abs(point.worst) + 1e-6) * run.random.uniform(0.3, 1, len(free))
+    for side in (point.failing, ~point.failing):
+        members = np.flatnonzero(side & scenarios.has_rows & scenarios.droppable)
+        free[members[smallest(distance[members], size)]] = True
+    if problem.has_recourse:
+        # Recourse hides the slack, and is costly: only a few scenarios that were needed take part.
+        needed = np.flatnonzero((subproblem.needed > 0) & ~point.failing)
+        failing = np.flatnonzero(subproblem.whole & point.failing)
+        free &= ~subproblem.whole
+        free[
+            needed[smallest(-subproblem.needed[needed] * run.random.random(len(needed)), size // 2)]
+        ] = True
+        free[failing[smallest(distance[failing], size // 5)]] = True
+    radius = max(abs(point.x).max(initial=0.0), 0.1) * 2 ** run.random.uniform(-2, 0)
+    dropped = _propose(subproblem, current, free, radius)
+    if dropped is None:
+        return None
+    if problem.program.has_integers:
+        found = select(subproblem, dropped, point, better_than(point.objective))
+        return found and descend(subproblem, found)
+    if (dropped == point.failing).all():
+        return None
+    found = select(subproblem, dropped, point)
+    return found and exchange.improve(subproblem, descend(subproblem, found), _WORK)
+
+
+def _propose(
+    subproblem: Subproblem, current: Selection, free: Array, radius: float
+) -> Array | None:
+    problem, run, point = subproblem.problem, subproblem.run, current.point
+    variables, scenarios = problem.variables, problem.scenarios
+    if problem.is_linear or problem.program.has_integers:
+        # A box around the point makes every M finite.
+        reach = np.maximum(radius, variables.integer)
+        lower, upper = (
+            np.maximum(variables.lower, np.floor(point.x - reach)),
+            np.minimum(variables.upper, np.ceil(point.x + reach)),
+        )
+        program = replace(problem.program, variables=replace(variables, lower=lower, upper=upper))
+        return best_selection(
+            run, replace(problem, program=program), point.x, point.failing, free, 200
+        )
+    multipliers = np.zeros(len(scenarios.body))
+    rows = scenarios.worst_rows(point.excess, point.worst, point.binding)
+    multipliers[rows] = point.price[scenarios.scenario[rows]]
+    hessian = convexified(lagrangian_hessian(problem, point.x, multipliers), 0.0)[0]
+    model, penalty = (
+        Model(run, problem, point.x, radius, hessian),
+        10 * point.price.max(initial=0.1),
+    )
+    step = model.step(point.failing, penalty)
+    return None if step is None else model.better_selection(step, free, penalty)

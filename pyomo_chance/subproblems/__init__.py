@@ -1,0 +1,1 @@
+"""The programs that methods ask an engine to solve."""

@@ -1,0 +1,101 @@
+"""The program that an engine gets for a band: x, shared bodies, and a violation per scenario."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_chance.algebra.arrays import Array, no_indices, unit_rows
+from pyomo_chance.core.point import Point
+from pyomo_chance.problem.objective import Objective
+from pyomo_chance.problem.problem import Problem
+from pyomo_chance.problem.program import Constraints, Program, Variables
+from pyomo_chance.subproblems.working_set import Band
+
+
+class PenaltyProgram:
+    """The band's rows are the program's last constraints, in order.
+
+    The simplex method restarts from its last basis if rows and columns are only ever added, so
+    for it every scenario keeps its column, and an enforced one has that column held at zero.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.keeps_rows = problem.is_linear and not problem.program.has_integers
+        self._last: tuple[Array, Array, Constraints] | None = None
+        bodies, program = problem.scenarios.bodies, problem.program
+        # A long body that many rows share gets a variable, which makes those rows short.
+        long = (np.diff(bodies.linear.indptr) > 2) & (np.diff(bodies.weights.indptr) == 0)
+        shared = long & (problem.scenarios.sharing > 4)
+        self._shared = bodies.take(np.flatnonzero(shared))
+        if count := len(self._shared):
+            program = program.with_variables(Variables.of(count, -np.inf))
+            width = len(program.variables)
+            columns = unit_rows(np.where(shared, width - count + np.cumsum(shared) - 1, -1), width)
+            definitions = self._shared.plus(-columns[np.flatnonzero(shared)])
+            program = program.with_constraints(Constraints.equal(definitions, 0.0))
+            bodies = bodies.scaled(1.0 * ~shared).plus(columns)
+        self._base, self._bodies = program, bodies
+
+    @property
+    def last_rows(self) -> Array:
+        """The rows that the engine has, where it pays to leave them there."""
+        return no_indices() if self._last is None else self._last[0]
+
+    def build(self, band: Band, start: Point) -> tuple[Program, bool]:
+        """Also says whether the program extends the last one."""
+        last = self._last
+        extends = last is not None and np.array_equal(last[0], band.rows[: len(last[0])])
+        if last is not None and extends and len(last[0]) == len(band.rows):
+            _, priced, constraints = last
+        else:
+            priced, constraints = self._constraints(band)
+        if self.keeps_rows:
+            self._last = (band.rows, priced, constraints)
+        hard = band.weights[priced] == np.inf
+        violations = Variables.of(
+            len(priced), 0.0, np.where(hard, 0.0, np.inf), np.clip(start.worst[priced], 0, 1e6)
+        )
+        objective = self._objective(band).extended(np.where(hard, 0.0, band.weights[priced]))
+        return Program(self._variables(band, start) + violations, objective, constraints), extends
+
+    def _constraints(self, band: Band) -> tuple[Array, Constraints]:
+        """Also returns the scenarios that get a column, in the order of their arrival."""
+        scenarios = self._problem.scenarios
+        scenario = scenarios.scenario[band.rows]
+        priced = scenario[np.sort(np.unique(scenario, return_index=True)[1])]
+        if not self.keeps_rows:
+            priced = priced[band.weights[priced] < np.inf]
+        functions = self._bodies.take(scenarios.body[band.rows])
+        if len(priced):
+            column = np.full(len(scenarios), -1)
+            column[priced] = functions.width + np.arange(len(priced))
+            functions = functions.plus(
+                unit_rows(column[scenario], functions.width + len(priced), -1.0)
+            )
+        added = Constraints.at_most(functions, scenarios.limit[band.rows])
+        return priced, Constraints.stack([self._base.constraints, added])
+
+    def _variables(self, band: Band, start: Point) -> Variables:
+        values = np.concatenate([start.x, self._shared.values(start.x)])
+        idle = np.zeros(len(values), dtype=bool)
+        if self._problem.has_recourse:
+            # Recourse without rows would drift away in an interior point method.
+            owner = self._problem.owner
+            idle[: len(owner)] = (owner >= 0) & ~band.present()[owner]
+            values = np.where(idle, self._base.variables.snapped(values), values)
+        return self._base.variables.fixed(idle, values)
+
+    def _objective(self, band: Band) -> Objective:
+        objective, scenarios = self._base.objective, self._problem.scenarios
+        if not len(band.failed):
+            return objective
+        weight, body = band.weights[scenarios.scenario[band.failed]], scenarios.body[band.failed]
+        total = sp.csr_array(
+            (weight, body.astype(np.int32), np.array([0, len(body)], dtype=np.int32)),
+            shape=(1, len(self._bodies)),
+        )
+        objective = objective.plus_function(self._bodies.combined(total))
+        limits = float(weight @ scenarios.limit[band.failed])
+        return replace(objective, constant=objective.constant - limits)

@@ -1,0 +1,97 @@
+"""The sum of the worst scenarios' values as a convex function, for CVaR, DCA and the primal method.
+
+With g the scenarios' worst excesses and w their weights, the sum over the worst weight m is
+
+    min over a level of  m * level + sum of w * max(0, g - level).
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_chance.algebra.arrays import Array, Sparse, unit_rows
+from pyomo_chance.core.point import Point
+from pyomo_chance.core.run import Run
+from pyomo_chance.problem.problem import Problem
+from pyomo_chance.problem.program import Variables
+from pyomo_chance.subproblems.row_generation import OnDemand
+
+
+def without_slack_chances(problem: Problem) -> Problem:
+    """Remove the rows of a chance constraint that can afford to lose them all."""
+    scenarios = problem.scenarios
+    binding = scenarios.spent(scenarios.has_rows) > scenarios.budgets
+    return replace(problem, scenarios=scenarios.keep(binding[scenarios.chance[scenarios.scenario]]))
+
+
+class Tail:
+    """The program's variables are x, the levels, the overshoots, and `spare` nonnegative ones."""
+
+    def __init__(
+        self,
+        run: Run,
+        problem: Problem,
+        highest_level: float,
+        factors: Array | None = None,
+        spare: int = 0,
+    ) -> None:
+        scenarios = self._scenarios = problem.scenarios
+        used = scenarios.spent(scenarios.has_rows) > 0
+        count = len(scenarios.chances)
+        self.levels = len(problem.variables) + np.arange(count)
+        overshoots = len(problem.variables) + count + np.arange(len(scenarios))
+        program = problem.program.with_variables(
+            Variables.of(count, np.where(used, -np.inf, 0), np.where(used, highest_level, 0))
+        )
+        program = program.with_variables(
+            Variables.of(len(scenarios), 0, np.where(scenarios.has_rows, np.inf, 0))
+        )
+        self.program = program.with_variables(Variables.of(spare))
+        width = self.width = len(self.program.variables)
+        self._weighted = sp.csr_array(
+            (scenarios.weights, (scenarios.chance, overshoots)), shape=(count, width)
+        )
+        relief = unit_rows(self.levels[scenarios.chance], width) + unit_rows(overshoots, width)
+        self.rows = OnDemand(run, problem, relief, factors)
+
+    def sums(self, weight: Array) -> Sparse:
+        """For each chance constraint, the row that bounds the sum over its worst `weight`."""
+        return self._weighted + unit_rows(self.levels, self.width, weight)
+
+    def start(self, x: Array) -> Array:
+        return np.concatenate([x, np.zeros(self.width - len(x))])
+
+
+@dataclass(frozen=True, eq=False)
+class Tangent:
+    """The sum over the scenarios that may fail (the paper's G2), as `slope @ x + intercept`.
+
+    `weight` is their weight, and `critical` that of the next scenario, which must hold.
+    """
+
+    weight: Array
+    critical: Array
+    slope: Sparse
+    intercept: Array
+
+    @staticmethod
+    def at(problem: Problem, point: Point) -> "Tangent":
+        scenarios, count = problem.scenarios, len(problem.scenarios.chances)
+        dropped = scenarios.fill(point.worst)
+        critical = np.zeros(count)
+        for number, chance in enumerate(scenarios.chances):
+            worst = np.where(dropped, -np.inf, point.worst)[chance.span]
+            critical[number] = scenarios.weights[chance.first + worst.argmax()] * (
+                worst.max() > -np.inf
+            )
+        rows = scenarios.worst_rows(point.excess, point.worst, dropped)
+        owner = scenarios.scenario[rows]
+        summed = sp.csr_array(
+            (scenarios.weights[owner], (scenarios.chance[owner], np.arange(len(rows)))),
+            shape=(count, len(rows)),
+        )
+        slope = summed @ scenarios.functions(rows).jacobian(point.x)
+        return Tangent(
+            scenarios.spent(dropped), critical, slope, summed @ point.excess[rows] - slope @ point.x
+        )
