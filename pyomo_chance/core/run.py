@@ -11,7 +11,7 @@ from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.core.options import Options
 from pyomo_chance.core.outcome import Ending, Iteration, Outcome
 from pyomo_chance.engines.clock import Clock, Stopped
-from pyomo_chance.engines.engine import Engine, Ledger
+from pyomo_chance.engines.engine import Engine, Tally
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.recount import Recount, recount, reliabilities
 from pyomo_chance.problem.scaling import scale
@@ -45,7 +45,7 @@ class Run:
         self.scaled = scale(problem)
         self.problem, self.clock, self.tee = self.scaled.problem, clock, listener is not None
         self.random = np.random.default_rng(options.seed)
-        self.bound, self.ledger = -math.inf, Ledger()
+        self.bound, self.tally = -math.inf, Tally()
         self.latest: Array | None = None
         self.notes: list[str] = []
         self.findings: dict[str, float | bool | None] = {}
@@ -57,7 +57,7 @@ class Run:
         self._phase, self._since = "presolve", clock.elapsed
 
     def engine(self) -> Engine:
-        return Engine(self.clock, self.ledger, self._options.ipopt_options)
+        return Engine(self.clock, self.tally, self._options.ipopt_options)
 
     @property
     def x(self) -> Array | None:
@@ -167,7 +167,7 @@ class Run:
         if ending is Ending.OPTIMAL and not trusted:
             ending = Ending.FEASIBLE
         bound = min(self.bound, self.value) * self.scaled.objective if trusted else -math.inf
-        notes = [*notes, *(f"An engine failed: {fault}" for fault in self.ledger.faults[:1])]
+        notes = [*notes, *(f"An engine failed: {fault}" for fault in self.tally.faults[:1])]
         return Outcome(
             ending, best, self._nearest, bound, notes, self.findings, self._times, self._history
         )

@@ -19,7 +19,7 @@ _LARGEST = 1e13
 
 
 @dataclass
-class Ledger:
+class Tally:
     """What all engines of a run did. `faults` holds what crashed ones said.
 
     `work` stands in for time, but is the same in every run, so budgets in it keep answers
@@ -36,12 +36,12 @@ class Engine:
     def __init__(
         self,
         clock: Clock,
-        ledger: Ledger | None = None,
+        tally: Tally | None = None,
         ipopt_options: Mapping[str, Any] | None = None,
     ) -> None:
-        self._clock, self._ledger, self._ipopt_options = (
+        self._clock, self._tally, self._ipopt_options = (
             clock,
-            ledger or Ledger(),
+            tally or Tally(),
             ipopt_options or {},
         )
 
@@ -68,9 +68,9 @@ class Engine:
         except (OptionError, Stopped):
             raise
         except Exception as error:  # PySCIPOpt raises plain Exceptions
-            self._ledger.faults.append(f"{type(error).__name__}: {error}")
+            self._tally.faults.append(f"{type(error).__name__}: {error}")
             return Solution(Status.FAILED)
-        self._ledger.work += _work(program, solution)
+        self._tally.work += _work(program, solution)
         if solution.x is not None and not np.isfinite(solution.x).all():
             return Solution(Status.FAILED)
         return solution.without_proof() if _is_out_of_range(program, solution) else solution

@@ -15,7 +15,7 @@ from pyomo_chance.subproblems.selection import (
 )
 from pyomo_chance.subproblems.subproblem import Subproblem
 
-# The default effort, in the ledger's units of work.
+# The default effort, in the tally's units of work.
 WORK = 1e7
 
 
@@ -26,7 +26,7 @@ def improve(
 
     `depth` is the number of dropped scenarios that are tried in the place of a released one.
     """
-    limit, failures = subproblem.run.ledger.work + work, np.zeros(len(subproblem.scenarios))
+    limit, failures = subproblem.run.tally.work + work, np.zeros(len(subproblem.scenarios))
     while True:
         value = release_value(subproblem, current.point)
         dropped = current.dropped & current.point.failing
@@ -35,7 +35,7 @@ def improve(
             candidates = candidates[np.argsort(-value[candidates])[:10]]
         # A release that failed before will most likely fail again, so the others go first.
         for released in candidates[np.lexsort((-value[candidates], failures[candidates]))]:
-            if subproblem.run.ledger.work >= limit:
+            if subproblem.run.tally.work >= limit:
                 return current
             found = _exchange(subproblem, current, dropped, released, depth)
             if found is not None:

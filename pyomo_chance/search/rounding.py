@@ -26,13 +26,13 @@ def dive(
     integer = subproblem.problem.variables.integer
     box = subproblem.problem.variables.relaxed()
     prices = 10 * penalty[scenarios.chance] * scenarios.weights
-    deadline = run.ledger.work + exchange.WORK
+    deadline = run.tally.work + exchange.WORK
     for _ in range(_ROUNDS):
         loose = np.flatnonzero(integer & (abs(point.x - point.x.round()) > 1e-4))
         # Packing allows rounding down and covering allows rounding up.
         for shift in (-0.4999, 0.4999):
             run.offer(point.x + shift * integer)
-        if not len(loose) or run.ledger.work > deadline:
+        if not len(loose) or run.tally.work > deadline:
             break
         part = point.x[loose] % 1 + noise * run.random.random(len(loose))
         chosen = loose[smallest(-part, 1 + len(loose) // 30)]

@@ -39,14 +39,14 @@ def search(run: Run, problem: Problem, guess: Array, work: float) -> None:
 
     Each spell starts with one variable forced to change, so that every variable gets its turn.
     """
-    walk, deadline = _Walk(run, problem, guess), run.ledger.work + work
+    walk, deadline = _Walk(run, problem, guess), run.tally.work + work
     movable = np.flatnonzero(problem.variables.lower < problem.variables.upper)
-    while run.ledger.work < deadline:
+    while run.tally.work < deadline:
         before = run.value
         for variable in run.random.permutation(movable):
             walk.restart(variable)
             for _ in range(_SPELL):
-                if run.ledger.work >= deadline or not walk.step():
+                if run.tally.work >= deadline or not walk.step():
                     break
         if run.value >= before:
             return
@@ -107,7 +107,7 @@ class _Walk:
         """Take the best move that is allowed. False if there is none."""
         run, variables, x = self._run, self._problem.variables, self._x
         run.clock.check()
-        run.ledger.work += 1e4 + self._rows.count * (1 + len(x) / 100)
+        run.tally.work += 1e4 + self._rows.count * (1 + len(x) / 100)
         self._resting -= 1
         self._visited = np.append(self._visited[-1000:], x.round() @ self._key)
         up, down = (self._resting < 0) & [x < variables.upper, x > variables.lower]

@@ -20,10 +20,10 @@ def quick_answer(subproblem: Subproblem, work: float) -> Selection | None:
     def checkpoint(point: Point) -> None:
         """In a long run, a time limit should find a point waiting."""
         nonlocal due
-        if run.ledger.work > due and not problem.program.has_integers:
+        if run.tally.work > due and not problem.program.has_integers:
             if found := select(subproblem, ranked(subproblem, point), point):
                 run.record(found.point.x)
-            due = 3 * run.ledger.work
+            due = 3 * run.tally.work
 
     with run.phase("penalty"):
         state = on_relaxation(subproblem, Schedule(watch=checkpoint), lifted.iterate)

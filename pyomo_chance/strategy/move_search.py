@@ -43,7 +43,7 @@ class MoveSearch:
         credits = _first_credits(problem)
         self._moves, self._credit = list(credits), np.array(list(credits.values()))
         # With integers one move can take long, so those with little credit wait for their turn.
-        waiting = subproblem.run.ledger.work * problem.program.has_integers
+        waiting = subproblem.run.tally.work * problem.program.has_integers
         self._spent = np.full(len(credits), max(waiting, 1e6))
 
     def catch_up(self) -> None:
@@ -63,21 +63,21 @@ class MoveSearch:
     def until_stalled(self, done: Callable[[], bool], patience: int = _PATIENCE) -> None:
         subproblem, run = self._subproblem, self._subproblem.run
         self.catch_up()
-        failures, since = 0, run.ledger.work
+        failures, since = 0, run.tally.work
         while (
             self.can_move
             and failures < patience
-            and run.ledger.work - since < _STALLED_WORK
+            and run.tally.work - since < _STALLED_WORK
             and not done()
         ):
-            number, before = int((self._spent / self._credit).argmin()), run.ledger.work
+            number, before = int((self._spent / self._credit).argmin()), run.tally.work
             run.clock.check()
             found = (
                 self._moves[number](subproblem, self._best)
                 if self._best
                 else moves.restart(subproblem, None)
             )
-            self._spent[number] += run.ledger.work - before + 1e5
+            self._spent[number] += run.tally.work - before + 1e5
             failures += 1
             if found is not None and (self._best is None or found.beats(self._best)):
                 gain = (
@@ -89,4 +89,4 @@ class MoveSearch:
                 self._credit[number] += 0.5
                 run.record(found.point.x)
                 if gain > 1e-4 * abs(found.point.objective):
-                    failures, since = 0, run.ledger.work
+                    failures, since = 0, run.tally.work

@@ -61,8 +61,8 @@ class Subproblem:
         if self._recourse and complete is not None:
             completed = self._recourse.complete(x, complete)
             x = x if completed is None else completed
-        self.run.ledger.work += self.scenarios.bodies.entries / 50 + len(self.scenarios.body) / 5
-        self.run.ledger.work += 500 * len(self.scenarios.chances)
+        self.run.tally.work += self.scenarios.bodies.entries / 50 + len(self.scenarios.body) / 5
+        self.run.tally.work += 500 * len(self.scenarios.chances)
         return Point.at(self.problem, x)
 
     def enforce(self, dropped: Array, start: Point, cutoff: float = math.inf) -> Point | Status:
@@ -79,14 +79,14 @@ class Subproblem:
         band, batch, deadline = self._band(weights, start), self._size, math.inf
         if self.problem.program.has_integers and not self._recourse:
             # Each batch of rows starts a new branch and bound, so there can be only so many.
-            deadline = self.run.ledger.work + _INTEGER_WORK
+            deadline = self.run.tally.work + _INTEGER_WORK
         while isinstance(point := self._solve_band(band, start, cutoff, search), Point):
             wrong, overshoot = band.mistakes(point)
             if not len(wrong):
                 break
             if (rounds := rounds - 1) == 0:
                 return replace(point, exact=False)
-            if self.run.ledger.work > deadline and self.run.x is not None:
+            if self.run.tally.work > deadline and self.run.x is not None:
                 held = self.holding_integers(point.x).solve(weights, point, cutoff)
                 return held if isinstance(held, Point) else Status.LIMIT
             band, batch = band.corrected(wrong, overshoot, start, batch), batch + batch // 2

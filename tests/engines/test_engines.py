@@ -6,7 +6,7 @@ import pytest
 
 from pyomo_chance.engines import ipopt
 from pyomo_chance.engines.clock import Clock
-from pyomo_chance.engines.engine import Engine, Ledger
+from pyomo_chance.engines.engine import Engine, Tally
 from pyomo_chance.engines.solution import Status
 from pyomo_chance.modeling.reading.reader import read
 from tests.models import circles, solve
@@ -34,9 +34,9 @@ def model(engine):
 
 
 def solution_of(m, **keywords):
-    ledger = Ledger()
-    solution = Engine(Clock(), ledger).solve(read(m).problem.program, **keywords)
-    assert ledger.faults == []
+    tally = Tally()
+    solution = Engine(Clock(), tally).solve(read(m).problem.program, **keywords)
+    assert tally.faults == []
     return solution
 
 

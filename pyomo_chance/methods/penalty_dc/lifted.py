@@ -24,7 +24,7 @@ from pyomo_chance.subproblems.subproblem import Subproblem
 class Schedule:
     """`first_penalty` multiplies the penalty that the problem suggests.
 
-    `step` is the change in relief that a typical violation causes. Once the ledger has reached
+    `step` is the change in relief that a typical violation causes. Once the tally has reached
     `deadline`, the iterations end as soon as any feasible point is known. `watch` sees each
     infeasible iterate.
     """
@@ -39,7 +39,7 @@ class Schedule:
     watch: Callable[[Point], None] = lambda point: None
 
     def is_over(self, run: Run) -> bool:
-        return run.ledger.work >= self.deadline and run.x is not None
+        return run.tally.work >= self.deadline and run.x is not None
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,7 +39,7 @@ def solve(run: Run, options: PenaltyOptions) -> Ending | None:
         if problem.program.has_integers and not problem.has_recourse:
             if options.polish:
                 rounding.dive(subproblem, state.point, state.penalty)
-            deadline = run.ledger.work + exchange.WORK
+            deadline = run.tally.work + exchange.WORK
             faster = replace(schedule, growth=schedule.growth**3, inner=1, deadline=deadline)
             state = iterate(subproblem, state, faster)
     finish(subproblem, state.point, options.polish)
