@@ -89,10 +89,6 @@ class Functions:
                 values += self.weights @ self.terms.values(x)
         return values
 
-    def magnitudes(self, x: Array) -> Array:
-        """The sum of the sizes of each row's parts, which bounds its rounding error."""
-        return abs(self.linear) @ abs(x) + abs(self.weights) @ abs(self.terms.values(x))
-
     def jacobian(self, x: Array) -> Sparse:
         if not self.nonlinear:
             return self.linear
@@ -132,6 +128,13 @@ class Functions:
         data, starts = self.lifted.data, self.lifted.indptr
         highest = per_segment(np.maximum, data, starts, 0.0)
         return np.maximum(highest, -per_segment(np.minimum, data, starts, 0.0))
+
+    @cached_property
+    def smallest_coefficients(self) -> Array:
+        """The least size among each row's coefficients; zero for a row without any."""
+        sizes, starts = abs(self.lifted.data), self.lifted.indptr
+        sizes[sizes == 0] = np.inf
+        return np.nan_to_num(per_segment(np.minimum, sizes, starts, 0.0), posinf=0.0)
 
     def rows_using(self, terms: Array) -> Array:
         """Which rows use a term of the mask."""

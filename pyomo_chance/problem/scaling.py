@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_chance.algebra.arrays import Array, Sparse, owners
+from pyomo_chance.algebra.arrays import Array, Sparse, owners, per_segment
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.algebra.shape import SQUARE
 from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Program, Variables
-from pyomo_chance.problem.recount import TOLERANCE, row_scales
 from pyomo_chance.problem.scenarios import Scenarios
+from pyomo_chance.problem.tolerances import ENGINE_ERROR, TOLERANCE, continuous_part, row_scales
 
 # Engines cope with variables of these sizes, and a guess at the size can be wrong by as much.
 _ORDINARY_SIZES = (1e-3, 1e4)
@@ -52,7 +52,7 @@ def scale(problem: Problem) -> Scaled:
     objective_unit = float(
         np.clip(_objective_unit(problem.program.objective), 1e-3 * objective_unit, objective_unit)
     )
-    constraints = _scaled_constraints(problem.program.constraints, units)
+    constraints = _scaled_constraints(problem.program, units)
     scenarios, row_units = _scaled_scenarios(problem.scenarios, units)
     program = Program(variables, objective.scaled(1 / objective_unit), constraints)
     return Scaled(Problem(program, scenarios), units, objective_unit, row_units)
@@ -64,10 +64,14 @@ def _row_units(functions: Functions, scales: Array) -> Array:
     return np.where(largest > 0, np.clip(100 * scales, 1e-6 * largest, largest), scales)
 
 
-def _scaled_constraints(constraints: Constraints, units: Array) -> Constraints:
+def _scaled_constraints(program: Program, units: Array) -> Constraints:
+    constraints, variables = program.constraints, program.variables
     sides = np.minimum(abs(constraints.lower), abs(constraints.upper))
-    rows = np.arange(len(constraints))
-    scales = row_scales(constraints.functions, rows, np.where(np.isfinite(sides), sides, 0.0))
+    sides, rows = np.where(np.isfinite(sides), sides, 0.0), np.arange(len(constraints))
+    scales = np.maximum(
+        row_scales(constraints.functions, rows, sides, variables.integer),
+        continuous_part(constraints.functions, rows, sides, variables) * ENGINE_ERROR / TOLERANCE,
+    )
     functions = constraints.functions.in_units(units)
     unit = _row_units(functions, scales)
     return Constraints(
@@ -126,7 +130,8 @@ def _variable_units(problem: Problem) -> Array:
     limits = np.concatenate(
         [_largest_finite(ordinary.lower, ordinary.upper), abs(scenarios.limit[sample])]
     )
-    matrix, limits = _with_squares_as_rows(functions, limits)
+    telling = np.flatnonzero(~_has_big_m(functions, variables.integer))
+    matrix, limits = _with_squares_as_rows(functions.take(telling), limits[telling])
     entries = sp.hstack([matrix, sp.csr_array(limits[:, None])], format="coo")
     entries.eliminate_zeros()
     several = np.bincount(entries.row, minlength=len(limits))[entries.row] > 1
@@ -148,6 +153,15 @@ def _variable_units(problem: Problem) -> Array:
     if ((guess > _ORDINARY_SIZES[0]) & (guess < _ORDINARY_SIZES[1])).all():
         return np.ones(len(variables))
     return guess
+
+
+def _has_big_m(functions: Functions, integer: Array) -> Array:
+    """Which rows have an integer coefficient that stands for infinity, and so tells no size."""
+    matrix = functions.linear
+    switches = per_segment(
+        np.maximum, abs(matrix.data) * integer[matrix.indices], matrix.indptr, 0.0
+    )
+    return switches >= _ORDINARY_SIZES[1] * functions.smallest_coefficients
 
 
 def _with_squares_as_rows(functions: Functions, limits: Array) -> tuple[Sparse, Array]:

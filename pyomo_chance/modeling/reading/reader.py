@@ -27,8 +27,8 @@ from pyomo_chance.problem.errors import NoBigM
 from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program, Variables
-from pyomo_chance.problem.recount import row_tolerances
 from pyomo_chance.problem.scenarios import Chance, Scenarios, weights_of
+from pyomo_chance.problem.tolerances import row_tolerances
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,7 +221,7 @@ class _Reader:
         weights, chances = np.concatenate(self._weights), tuple(self._chances)
         origin, unset = np.arange(len(body)), np.zeros(len(body))
         scenarios = Scenarios(bodies, body, limit, unset, origin, starts, weights, chances)
-        scenarios = replace(scenarios, tolerance=row_tolerances(scenarios))
+        scenarios = replace(scenarios, tolerance=row_tolerances(scenarios, program.variables))
         self._check()
         return Reading(
             *(Problem(program, scenarios), walker.variables, self._objective, self._sense),

@@ -12,7 +12,7 @@ from pyomo_chance.modeling.reading.assembly import Layout, Table
 from pyomo_chance.modeling.reading.forms import Form, add, require_finite, scaled
 from pyomo_chance.modeling.reading.walker import Walker
 from pyomo_chance.problem.program import Constraints
-from pyomo_chance.problem.recount import TOLERANCE
+from pyomo_chance.problem.tolerances import constant_tolerance
 
 # A solve takes about 40 bytes for each.
 _MOST_NUMBERS = 300_000_000
@@ -46,7 +46,9 @@ def _limit(left: Form, right: Form, walker: Walker) -> Any:
         require_finite(Form({}, -limit), walker.samples)
     if not left.coefficients and not right.coefficients and np.all(limit < math.inf):
         # No coefficient is left to give this row a scale, so its two sides do.
-        close = abs(limit) <= TOLERANCE * np.maximum(abs(left.constant), abs(right.constant))
+        close = abs(limit) <= constant_tolerance(
+            np.maximum(abs(left.constant), abs(right.constant))
+        )
         limit = limit * ~close
     return limit
 

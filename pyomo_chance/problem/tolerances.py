@@ -1,0 +1,105 @@
+"""How far a row may be violated and still hold.
+
+A tolerance has a part that nobody would notice, measured in the row's own coefficients, and a part
+that rounding and the engines need. Only the second grows with a big M or a large constant.
+"""
+
+import numpy as np
+
+from pyomo_chance.algebra.arrays import Array, per_segment
+from pyomo_chance.algebra.functions import Functions
+from pyomo_chance.problem.program import Variables
+from pyomo_chance.problem.scenarios import Scenarios
+
+# The share of a row's scale that nobody would notice.
+TOLERANCE = 1e-6
+# The engines solve to this share of a row's constant.
+ENGINE_ERROR = 1e-9
+# What they lose where large terms cancel, as a share of those terms.
+CANCELLATION_ERROR = 1e-11
+# What floating point loses in a sum of exact numbers, as a share of those numbers.
+ROUNDING_ERROR = 1e-14
+# A constant counts as the row's scale up to this many times its smallest coefficient.
+_LARGEST_SCALE = 10.0
+# A constant near zero says nothing, so the scale is at least this share of the row's unit.
+_SMALLEST_SCALE = 0.01
+# Constants that differ between scenarios are data: a tolerance stays below this share of their
+# range, however small or large they are.
+_SHARE_OF_RANGE = 1e-5
+
+
+def row_scales(
+    functions: Functions,
+    body: Array,
+    limit: Array,
+    integer: Array | None = None,
+    floor: Array | float = _SMALLEST_SCALE,
+) -> Array:
+    """The size against which the violation of each row `functions[body] <= limit` is measured.
+
+    `integer` marks the integer variables, whose coefficients may be an M and so set no unit.
+    """
+    smallest = functions.smallest_coefficients[body]
+    unit = _units(functions, integer)[body]
+    scales = np.maximum(np.minimum(abs(limit), _LARGEST_SCALE * smallest), floor * unit)
+    return np.where(limit == 0, np.maximum(unit, smallest), scales)
+
+
+def _units(functions: Functions, integer: Array | None) -> Array:
+    """Each row's largest continuous coefficient, or else its smallest one; at most 1."""
+    largest = functions.largest_coefficients
+    if integer is not None and integer.any():
+        matrix = functions.lifted
+        whole = np.concatenate([integer, np.zeros(len(functions.terms), dtype=bool)])
+        sizes = np.where(whole[matrix.indices], 0.0, abs(matrix.data))
+        largest = per_segment(np.maximum, sizes, matrix.indptr, 0.0)
+        largest = np.where(largest > 0, largest, functions.smallest_coefficients)
+    return np.where(largest > 0, np.minimum(largest, 1.0), 1.0)
+
+
+def continuous_part(functions: Functions, body: Array, limit: Array, variables: Variables) -> Array:
+    """The size of each limit, less what the row's integer variables can make up exactly."""
+    if not variables.integer.any():
+        return abs(limit)
+    reach = np.maximum(abs(variables.lower), abs(variables.upper))
+    reach = np.where(variables.integer, np.minimum(reach, 1 / ROUNDING_ERROR), 0.0)
+    return np.maximum(abs(limit) - (abs(functions.linear) @ reach)[body], 0.0)
+
+
+def row_tolerances(scenarios: Scenarios, variables: Variables) -> Array:
+    """The excess within which each scenario row holds at any point."""
+    bodies, body, limit = scenarios.bodies, scenarios.body, scenarios.limit
+    resolution = _SHARE_OF_RANGE * _range_of_limits(scenarios)
+    unit = _units(bodies, variables.integer)[body]
+    floor = np.minimum(resolution / (TOLERANCE * unit), _SMALLEST_SCALE)
+    unnoticed = TOLERANCE * row_scales(bodies, body, limit, variables.integer, floor)
+    size = continuous_part(bodies, body, limit, variables)
+    needed = np.clip(resolution, CANCELLATION_ERROR * size, ENGINE_ERROR * size)
+    return np.maximum(np.maximum(unnoticed, needed), ROUNDING_ERROR * abs(limit))
+
+
+def _range_of_limits(scenarios: Scenarios) -> Array:
+    """The range of the limits in each row's family; infinite if only rounding varies them."""
+    family, limit = scenarios.family, scenarios.limit
+    low = np.full(family.max(initial=0) + 1, np.inf)
+    high = -low
+    np.minimum.at(low, family, limit)
+    np.maximum.at(high, family, limit)
+    spread = (high - low)[family]
+    unit = np.minimum(scenarios.bodies.largest_coefficients, 1.0)[scenarios.body]
+    return np.where(spread > ROUNDING_ERROR * np.maximum(unit, abs(limit)), spread, np.inf)
+
+
+def constant_tolerance(size: Array | float) -> Array:
+    """The tolerance of a row without variables, whose larger side has this size."""
+    return np.maximum(TOLERANCE * np.minimum(size, _LARGEST_SCALE), CANCELLATION_ERROR * size)
+
+
+def term_sizes(functions: Functions, x: Array) -> tuple[Array, Array]:
+    """The total size of each row's inexact terms at `x`, and that of all its terms.
+
+    A variable with a whole value is exact, since it carries no error of an engine.
+    """
+    linear = abs(functions.linear)
+    curved = abs(functions.weights) @ abs(functions.terms.values(x))
+    return linear @ (abs(x) * (x != np.round(x))) + curved, linear @ abs(x) + curved
