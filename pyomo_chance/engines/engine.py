@@ -10,6 +10,7 @@ import numpy as np
 from pyomo_chance.algebra.shape import SMOOTH
 from pyomo_chance.engines import ipopt
 from pyomo_chance.engines.clock import Clock, Stopped
+from pyomo_chance.engines.integrality import made_whole
 from pyomo_chance.engines.solution import OptionError, Search, Solution, Status
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.recount import ordinary_violation
@@ -57,6 +58,15 @@ class Engine:
 
         `extends` promises that the matrix is the last one's, with new rows and their new columns.
         """
+        limits = search or Search()
+        solution = self._solve_once(program, limits, extends, prove)
+        if not program.has_integers:
+            return solution
+        return made_whole(
+            lambda part: self._solve_once(part, limits, False, prove), program, solution, limits.gap
+        )
+
+    def _solve_once(self, program: Program, search: Search, extends: bool, prove: bool) -> Solution:
         self._clock.check()
         variables, rows = program.variables, program.constraints
         if (variables.lower > variables.upper).any() or (rows.lower > rows.upper).any():
@@ -64,7 +74,7 @@ class Engine:
         if (variables.lower == variables.upper).all():
             return _evaluate(program)
         try:
-            solution = self._dispatch(program, search or Search(), extends, prove)
+            solution = self._dispatch(program, search, extends, prove)
         except (OptionError, Stopped):
             raise
         except Exception as error:  # PySCIPOpt raises plain Exceptions
