@@ -7,6 +7,9 @@ import numpy as np
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.problem.problem import Problem
 
+# An interior point method leaves multipliers below this on rows that do not bind.
+NEGLIGIBLE_PRICE = 1e-8
+
 
 @dataclass(frozen=True, eq=False)
 class Point:
@@ -44,7 +47,7 @@ class Point:
 
     @property
     def binding(self) -> Array:
-        return self.price > max(1e-6 * self.price.max(initial=0.0), 1e-8)
+        return self.price > max(1e-6 * self.price.max(initial=0.0), NEGLIGIBLE_PRICE)
 
     def penalised(self, weights: Array) -> float:
         counted = (weights > 0) & self.failing

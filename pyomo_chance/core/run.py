@@ -47,6 +47,8 @@ class Run:
         self.random = np.random.default_rng(options.seed)
         self.bound, self.tally = -math.inf, Tally()
         self.latest: Array | None = None
+        # Set once the objective has fallen without end on a selection that the risk allows.
+        self.diverged = False
         self.notes: list[str] = []
         self.findings: dict[str, float | bool | None] = {}
         self._best: Recount | None = None
@@ -83,7 +85,10 @@ class Run:
         gain, margin = math.inf, 0.0
         if best is not None:
             gain = best.objective - original.program.objective.value(x)
-            margin = _SAME * (abs(best.objective) + 5 * self.scaled.objective)
+            size = min(
+                abs(best.objective), abs(best.objective - original.program.objective.constant)
+            )
+            margin = _SAME * (size + 5 * self.scaled.objective)
         better, same = gain > margin * (self._clean - clean), abs(gain) <= margin
         if not better and not (same and settled and not self._settled):
             return
@@ -158,7 +163,9 @@ class Run:
         if ending in (None, Ending.OPTIMAL, Ending.FEASIBLE) and best is None:
             ending = Ending.NOT_FOUND
         elif ending is None:
-            ending = Ending.LOCAL if self._settled else Ending.FEASIBLE
+            ending = Ending.LOCAL if self._settled and not self.diverged else Ending.FEASIBLE
+        if self.diverged and ending is not Ending.OPTIMAL:
+            notes = [*notes, "The objective seems unbounded: the iterates diverged."]
         # A bound beyond a verified point can only come from numerical trouble.
         trusted = self.bound <= self.value + 1e-5 * max(abs(self.value), 1.0)
         if self._original.program.objective.is_blurred_at(best.objective if best else 0.0):

@@ -57,9 +57,12 @@ def _leaning(program: Program, x: Array) -> int | None:
     """The integer variable whose rounding does most to break a row, if any does."""
     variables, rows = program.variables, program.constraints
     rounded = np.where(variables.integer, np.round(x), x)
-    before, after = (rows.functions.values(point) for point in (x, rounded))
-    slack = [np.minimum(rows.upper - values, values - rows.lower) for values in (before, after)]
-    broken = np.flatnonzero(slack[1] < np.minimum(slack[0], 0) - _HARMLESS)
+
+    def slack(point: Array) -> Array:
+        values = np.nan_to_num(rows.functions.values(point), nan=np.finfo(float).max)
+        return np.minimum(rows.upper - values, values - rows.lower)
+
+    broken = np.flatnonzero(slack(rounded) < np.minimum(slack(x), 0) - _HARMLESS)
     if not len(broken):
         return None
     effect = abs(rows.functions.take(broken).jacobian(x)).sum(axis=0) * abs(x - rounded)

@@ -11,6 +11,7 @@ from pyomo_chance.core.run import Proven, Run
 from pyomo_chance.engines.solution import Search, Status
 from pyomo_chance.problem.presolve import apply_quantile_bounds, give_up_hopeless
 from pyomo_chance.problem.problem import Problem
+from pyomo_chance.subproblems.directions import check_ties
 from pyomo_chance.subproblems.subproblem import Subproblem
 
 _REPAIRS = 30
@@ -111,10 +112,8 @@ def select(
             if solution.x is not None:
                 exact = solution.solved and not subproblem.partial
                 return Selection(dropped, replace(subproblem.at(solution.x, dropped), exact=exact))
-        elif (
-            note := "The objective seems unbounded: the iterates diverged."
-        ) not in subproblem.run.notes:
-            subproblem.run.notes.append(note)
+        else:
+            subproblem.run.diverged = True
     return None
 
 
@@ -148,9 +147,27 @@ def settle(subproblem: Subproblem, start: Point) -> Selection | None:
 
 
 def descend(subproblem: Subproblem, current: Selection) -> Selection:
-    """Spend the risk that `current` leaves unused: until then it is no local optimum."""
-    scenarios, run = subproblem.scenarios, subproblem.run
+    """Spend the risk that `current` leaves unused, until it is a local optimum, and offer that."""
+    run = subproblem.run
     run.offer(current.point.x)
+    while True:
+        current = _drop_by_multipliers(subproblem, current)
+        if not current.point.exact:
+            return current
+        verdict = check_ties(subproblem.problem, current.point, run.engine())
+        if verdict.stationary:
+            run.offer(current.point.x, settled=True)
+        if verdict.dropped is None:
+            return current
+        found = select(subproblem, verdict.dropped, current.point)
+        if found is None or not found.beats(current):
+            return current
+        current = found
+        run.offer(current.point.x, clean=current.point.exact)
+
+
+def _drop_by_multipliers(subproblem: Subproblem, current: Selection) -> Selection:
+    scenarios, run = subproblem.scenarios, subproblem.run
     best, retries = current, 0
     dropped = current.dropped & current.point.failing
     # A branch and bound that was cut short would be cut short again.
@@ -182,7 +199,7 @@ def descend(subproblem: Subproblem, current: Selection) -> Selection:
             run.offer(best.point.x)
         elif subproblem.problem.program.has_integers:
             break
-    run.offer(best.point.x, settled=best.point.exact)
+    run.offer(best.point.x, clean=best.point.exact)
     return best
 
 

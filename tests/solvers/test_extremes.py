@@ -5,7 +5,13 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_chance import ChanceConstraint
-from tests.models import blend, ended, solve
+from pyomo_chance.core.options import Options
+from pyomo_chance.core.point import Point
+from pyomo_chance.core.run import Run
+from pyomo_chance.engines.clock import Clock
+from pyomo_chance.methods.regularized import stationarity
+from pyomo_chance.modeling.reading.reader import read
+from tests.models import NAMES, blend, ended, solve
 
 TEN = np.arange(1.0, 11)
 
@@ -155,3 +161,20 @@ def test_a_large_offset_in_a_row_withholds_the_proof():
     m = model(lambda x: x, lambda x, d: (x - 1e6 - d) ** 2 <= 30, **near)
     assert ended(solve(m, "ccp_bigm")) == "feasible"
     assert m.x.value == 1e6 + 3
+
+
+@pytest.mark.parametrize("solver", [name for name in NAMES if name not in ("ccp", "ccp_bigm")])
+def test_a_selection_on_which_the_objective_diverges_is_no_local_optimum(solver):
+    m = model(lambda x: -x, lambda x, d: d * x**2 <= 9, [0, 0, 0, 0, 1], bounds=(0, None))
+    assert not pyo.check_optimal_termination(solve(m, solver, timelimit=3))
+
+
+@pytest.mark.parametrize("penalty", [1, 1e4, 1e8])
+@pytest.mark.parametrize(("x", "stationary"), [(8, True), (10, False)])
+def test_stationarity_does_not_depend_on_an_unrelated_cost(penalty, x, stationary):
+    m = model(lambda x: x, lambda x, d: x >= d, [1, 2, 3, 4, 5, 6, 7, 8, 10, 10], bounds=(0, 20))
+    m.spare = pyo.Var(bounds=(0, 5))
+    m.cost.expr += penalty * m.spare
+    run = Run(read(m).problem, Options(), Clock(), None)
+    point = Point.at(run.problem, np.array([x, 0.0]) / run.scaled.variables)
+    assert stationarity.check(run, run.problem, point).stationary is stationary

@@ -15,10 +15,9 @@ from pyomo_chance.core.point import Point
 from pyomo_chance.core.run import Run
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.scenarios import Scenarios
-from pyomo_chance.subproblems.linearised import linearised
+from pyomo_chance.subproblems.directions import Directions
 
 _MOST_SELECTIONS = 200
-_RADIUS = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,22 +30,16 @@ class Verdict:
 
 
 def check(run: Run, problem: Problem, point: Point) -> Verdict:
-    scenarios = problem.scenarios
-    radius = _RADIUS * max(abs(point.x).max(initial=0.0), 1e-2)
-    model, engine = linearised(problem, point.x, radius), run.engine()
-    reach = radius * abs(model.scenarios.bodies.linear).sum(axis=1)[scenarios.body]
-    near = point.excess + reach > 0
-    tied = ~point.failing & (scenarios.worst(point.excess + 10 * scenarios.tolerance) >= 0)
-    allowed = 1e-4 * radius * max(abs(model.program.objective.cost).sum(), 1.0) + 1e-7
+    directions = Directions(problem, point, run.engine())
     checked, complete = 0, True
-    for dropped in _maximal_drops(scenarios, point.failing, np.flatnonzero(tied)):
+    for dropped in _maximal_drops(
+        problem.scenarios, point.failing, np.flatnonzero(directions.tied)
+    ):
         if dropped is None or checked == _MOST_SELECTIONS:
             return Verdict(None, checked)
-        rows = model.enforced(np.flatnonzero(near & ~dropped[scenarios.scenario]))
-        np.maximum(rows.upper, 0, out=rows.upper)
-        solution = engine.solve(model.program.with_constraints(rows))
-        checked, complete = checked + 1, complete and solution.solved
-        if solution.solved and solution.bound < -allowed:
+        descends = directions.descends_without(dropped)
+        checked, complete = checked + 1, complete and descends is not None
+        if descends:
             return Verdict(False, checked, dropped)
     return Verdict(complete or None, checked)
 

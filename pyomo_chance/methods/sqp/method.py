@@ -80,7 +80,7 @@ def iterate(
         predicted, length = penalty * violation - step.value, abs(step.d).max(initial=0.0)
         if length <= 1e-6 * size or predicted <= 1e-7 * (abs(point.objective) + 1e-2):
             if violation <= 1e-6 * size or penalty >= ceiling:
-                run.offer(point.x, settled=radius >= 1e-4 * size)
+                run.offer(point.x, clean=radius >= 1e-4 * size)
                 break
             penalty *= 10
             continue

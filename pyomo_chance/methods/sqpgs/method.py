@@ -15,6 +15,7 @@ from pyomo_chance.algebra.arrays import Array, unit_rows
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.core.options import COUNT, POSITIVE, LocalOptions, one_of, option
 from pyomo_chance.core.outcome import Ending
+from pyomo_chance.core.point import Point
 from pyomo_chance.core.run import Run
 from pyomo_chance.engines.engine import Engine
 from pyomo_chance.methods.sqpgs.sampled_functions import Gradients, SampledFunctions
@@ -22,6 +23,7 @@ from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Program, Variables
 from pyomo_chance.search.finish import finish
+from pyomo_chance.subproblems.directions import check_ties
 from pyomo_chance.subproblems.linearised import steps
 from pyomo_chance.subproblems.selection import prepare
 from pyomo_chance.subproblems.subproblem import Subproblem
@@ -122,7 +124,10 @@ def iterate(run: Run, problem: Problem, options: SamplingOptions) -> tuple[Array
             reach = max(reach / 2, radius)
         run.record(x, radius=radius, violation=_violation(values))
     x = _restored(engine, functions, variables, x)
-    run.offer(x, settled=bool(converged))
+    # On a smooth model, the solve on the selection decides whether this is a local optimum.
+    claimed = bool(converged) and not problem.is_smooth
+    settled = claimed and bool(check_ties(problem, Point.at(problem, x), engine).stationary)
+    run.offer(x, clean=bool(converged), settled=settled)
     return x, converged
 
 

@@ -1,0 +1,140 @@
+"""Look for a direction of descent from a feasible point, in a first-order model of the problem.
+
+Scenarios that lie on their boundary are tied. Dropping one of them may free nothing where
+dropping several together does, so a small mixed-integer program chooses among them.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_chance.algebra.arrays import Array, unit_rows
+from pyomo_chance.algebra.functions import Functions
+from pyomo_chance.core.point import NEGLIGIBLE_PRICE, Point
+from pyomo_chance.engines.engine import Engine
+from pyomo_chance.engines.solution import Search, Status
+from pyomo_chance.problem.problem import Problem
+from pyomo_chance.problem.program import Constraints, Program, Variables
+from pyomo_chance.subproblems.linearised import linearised
+
+# The model looks this far, as a share of the point's size: near enough for tangents to be true.
+_RADIUS = 1e-3
+_SMALLEST_SIZE = 1e-2
+# An interior point method ends this near a bound or an ordinary row that binds, and within this
+# many tolerances of a scenario row.
+_BINDING_SLACK, _BINDING_TOLERANCES = 1e-7, 10
+# A slope is a descent if it passes the noise of an engine's optimum: this much in the scaled
+# problem, where a typical cost is 1, and this share of the costs that the step itself incurs.
+_FLAT_SLOPE, _CANCELLED_COST = 1e-4, 1e-6
+# Any descent serves, so the gap is wide. The limits keep the choice to a fraction of a second.
+_TIE_SEARCH = Search(gap=0.5, nodes=500, light=True)
+_MOST_TIED_ROWS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """Whether a point is stationary; None if that is unknown. If not, `dropped` allows descent."""
+
+    stationary: bool | None
+    dropped: Array | None = None
+
+
+class Directions:
+    """The steps from a point that its ordinary constraints allow, in units of a small radius.
+
+    `tied` marks the scenarios that hold on their boundary. Integer variables take no step.
+    """
+
+    def __init__(self, problem: Problem, point: Point, engine: Engine) -> None:
+        self._scenarios, self._failing, self._engine = problem.scenarios, point.failing, engine
+        radius = _RADIUS * max(abs(point.x).max(initial=0.0), _SMALLEST_SIZE)
+        model = linearised(problem, point.x, radius)
+
+        def scaled(slack: Array) -> Array:
+            return np.where(slack > _BINDING_SLACK, slack / radius, 0.0)
+
+        steps, rows = model.variables, model.program.constraints
+        free = ~problem.variables.integer
+        self._program = Program(
+            Variables.of(len(free), -scaled(-steps.lower) * free, scaled(steps.upper) * free),
+            model.program.objective,
+            Constraints(rows.functions, -scaled(-rows.lower), scaled(rows.upper)),
+        )
+        scenarios = model.scenarios
+        self._binding = scenarios.limit <= _BINDING_TOLERANCES * scenarios.tolerance
+        self._bodies = scenarios.bodies
+        self._slack = np.where(self._binding, 0.0, scenarios.limit / radius)
+        self._reach = abs(scenarios.bodies.linear) @ (1.0 * free)
+        self._near = (self._slack < self._reach[scenarios.body]) & ~self._failing[
+            scenarios.scenario
+        ]
+        self.tied = scenarios.worst(1.0 * (self._binding & self._near)) > 0
+
+    def descends_without(self, dropped: Array) -> bool | None:
+        """Whether there is a descent once these scenarios are dropped; None if an engine failed."""
+        rows = np.flatnonzero(self._near & ~dropped[self._scenarios.scenario])
+        solution = self._engine.solve(self._enforcing(rows))
+        if solution.x is None or not solution.solved:
+            return None
+        return self._is_descent(solution.x)
+
+    def best_drop(self) -> Verdict:
+        """Choose the tied scenarios whose dropping, within the budgets, allows a descent."""
+        scenarios = self._scenarios
+        room = scenarios.budgets - scenarios.spent(self._failing)
+        optional = self.tied & (scenarios.weights <= room[scenarios.chance])
+        soft = self._binding & self._near & optional[scenarios.scenario]
+        if soft.sum() > _MOST_TIED_ROWS:
+            return Verdict(None)
+        program = self._with_choice(np.flatnonzero(self._near & ~soft), np.flatnonzero(soft), room)
+        solution = self._engine.solve(program, _TIE_SEARCH)
+        if solution.x is not None and self._is_descent(solution.x):
+            dropped, candidates = self._failing.copy(), np.unique(scenarios.scenario[soft])
+            dropped[candidates] = solution.x[len(solution.x) - len(candidates) :] > 0.5
+            return Verdict(False, dropped) if scenarios.affordable(dropped) else Verdict(None)
+        return Verdict(True if solution.status is Status.OPTIMAL else None)
+
+    def _enforcing(self, rows: Array) -> Program:
+        functions = self._bodies.take(self._scenarios.body[rows])
+        return self._program.with_constraints(Constraints.at_most(functions, self._slack[rows]))
+
+    def _with_choice(self, hard: Array, soft: Array, room: Array) -> Program:
+        """Add binaries that free the bodies of the rows `soft`, and that drop their scenarios."""
+        scenarios, first = self._scenarios, len(self._program.variables)
+        bodies, body = np.unique(scenarios.body[soft], return_inverse=True)
+        owners, owner = np.unique(scenarios.scenario[soft], return_inverse=True)
+        binaries = Variables.of(len(bodies) + len(owners), 0, 1, integer=True)
+        program = self._enforcing(hard).with_variables(binaries)
+        width = len(program.variables)
+        freed, dropped = np.split(np.arange(first, width), [len(bodies)])
+        relaxed = self._bodies.take(bodies).plus(unit_rows(freed, width, -self._reach[bodies]))
+        implied = Functions(unit_rows(freed[body], width) - unit_rows(dropped[owner], width))
+        weights = (scenarios.weights[owners], (scenarios.chance[owners], dropped))
+        spent = Functions(sp.csr_array(weights, shape=(len(room), width)))
+        program = program.with_constraints(
+            Constraints.at_most(relaxed, 0.0),
+            Constraints.at_most(implied, 0.0),
+            Constraints.at_most(spent, room),
+        )
+        return replace(program, variables=replace(program.variables, start=np.zeros(width)))
+
+    def _is_descent(self, step: Array) -> bool:
+        cost = self._program.objective.cost
+        changes = cost * step[: len(cost)]
+        return bool(changes.sum() < -_FLAT_SLOPE - _CANCELLED_COST * abs(changes).sum())
+
+
+def check_ties(problem: Problem, point: Point, engine: Engine) -> Verdict:
+    """Whether a point that is optimal for its selection stays so for every selection that it meets.
+
+    If no scenario with a multiplier can be dropped, those multipliers prove it without a search.
+    """
+    scenarios = problem.scenarios
+    room = scenarios.budgets - scenarios.spent(point.failing)
+    optional = ~point.failing & (scenarios.weights <= room[scenarios.chance])
+    on_boundary = scenarios.worst(point.excess + _BINDING_TOLERANCES * scenarios.tolerance) >= 0
+    blocking = on_boundary & (point.price > NEGLIGIBLE_PRICE) if point.price.any() else on_boundary
+    if not (optional & blocking).any() or problem.variables.integer.all():
+        return Verdict(True)
+    return Directions(problem, point, engine).best_drop()
