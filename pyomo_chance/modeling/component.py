@@ -102,6 +102,9 @@ class ChanceConstraint(CustomBlock, data_class=ChanceConstraintData):
         block_rule: Any = None,
         risk: Any = None,
         probabilities: Any = None,
+        reliability: Any = None,
+        confidence: float | None = None,
+        distribution: Any = None,
         name: str | None = None,
         doc: str | None = None,
     ) -> None:
@@ -110,7 +113,17 @@ class ChanceConstraint(CustomBlock, data_class=ChanceConstraintData):
         scenarios, samples, probabilities = map(_lasting, (scenarios, samples, probabilities))
         rules = [None if given is None else inputs.Rule(given) for given in (rule, block_rule)]
         # In a holder, a Set or Param is referred to; as an attribute, it would be adopted.
-        self.keywords = Keywords(scenarios, samples, rules[0], rules[1], risk, probabilities)
+        self.keywords = Keywords(
+            scenarios,
+            samples,
+            rules[0],
+            rules[1],
+            risk,
+            probabilities,
+            reliability,
+            confidence,
+            distribution,
+        )
 
     def construct(self, data: Any = None) -> None:
         try:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
 import pyomo.core as pyo
 from pyomo.common.errors import PyomoException
 from pyomo.common.gc_manager import PauseGC
@@ -10,10 +11,16 @@ from pyomo.core.base.component import Component, ComponentBase
 from pyomo.core.expr import replace_expressions
 
 from pyomo_chance.modeling import inputs
+from pyomo_chance.modeling.data.distribution import Distribution
 from pyomo_chance.modeling.data.samples import Samples, SampleValue
 from pyomo_chance.modeling.declaration import Declaration, Keywords
 from pyomo_chance.modeling.guard import Guard, Scenario, Untransformed
 from pyomo_chance.modeling.relations import relations
+
+# A distribution's fixed draw lets `reliability()` tell about half a percent, in at most 16 MB.
+_REFERENCE_DRAWS, _REFERENCE_NUMBERS = 10_000, 2_000_000
+# No solver's seed gives this stream, so no answer is fitted to the fixed draw.
+_REFERENCE_SEED = np.random.SeedSequence(0, spawn_key=(2**31,))
 
 
 def build(block: Any, *index: Any) -> None:
@@ -33,35 +40,73 @@ def build(block: Any, *index: Any) -> None:
 
 
 def _declare(keywords: Keywords, block: Any, index: tuple[Any, ...]) -> Declaration:
-    if (keywords.scenarios is None) == (keywords.samples is None):
-        raise ValueError("give either scenarios= or samples=.")
-    if (keywords.rule is None) == (keywords.block_rule is None):
-        raise ValueError("give either rule= or block_rule=.")
-    if keywords.risk is None:
-        raise ValueError("give risk=, the allowed probability of violation.")
-    if keywords.samples is not None:
-        if keywords.block_rule is not None:
-            raise ValueError("samples= takes a rule. For a block_rule, use scenarios=.")
-        if not isinstance(keywords.samples, Samples):
-            keywords.samples = Samples(keywords.samples)
-        labels = keywords.samples.labels
-    else:
-        scenarios = keywords.scenarios
-        if isinstance(scenarios, Component) and scenarios.is_indexed():
-            scenarios = scenarios[index]
-        finite = scenarios.isfinite() if hasattr(scenarios, "isfinite") else True
-        if not isinstance(scenarios, Iterable) or isinstance(scenarios, str) or not finite:
-            raise ValueError(
-                f"scenarios= must be a finite set or list of labels, not {scenarios!s}."
-            )
-        labels = inputs.checked_labels(scenarios)
+    _check_combination(keywords)
+    samples = _samples(keywords)
+    labels = _labels(keywords.scenarios, index) if samples is None else samples.labels
     if not len(labels):
         raise ValueError("there are no scenarios.")
-    risk = inputs.risk_for(keywords.risk, block.parent_block(), index)
+    if keywords.reliability is None:
+        risk = inputs.risk_for(keywords.risk, block.parent_block(), index)
+    else:
+        risk = inputs.complement(
+            inputs.risk_for(keywords.reliability, block.parent_block(), index, "reliability")
+        )
     inputs.check_risk(risk, block.name)
     probabilities = inputs.probability_entries(keywords.probabilities, labels)
-    inputs.probability_values(probabilities, labels)
-    return Declaration(labels, risk, probabilities, keywords.samples)
+    values = inputs.probability_values(probabilities, labels)
+    confidence = inputs.checked_confidence(keywords.confidence)
+    declaration = Declaration(
+        labels, risk, probabilities, samples, keywords.distribution, confidence
+    )
+    declaration.check_certifiable(risk, values)
+    return declaration
+
+
+def _check_combination(keywords: Keywords) -> None:
+    def given(*names: str) -> int:
+        return sum(getattr(keywords, name) is not None for name in names)
+
+    if given("scenarios", "samples", "distribution") != 1:
+        raise ValueError("give either scenarios= or samples= or distribution=.")
+    if given("rule", "block_rule") != 1:
+        raise ValueError("give either rule= or block_rule=.")
+    if not given("risk", "reliability"):
+        raise ValueError("give risk=, the allowed probability of violation, or reliability=.")
+    if given("risk", "reliability") == 2:
+        raise ValueError("give risk= or reliability=, not both. One is 1 minus the other.")
+    if given("block_rule") and not given("scenarios"):
+        kind = "samples" if given("samples") else "distribution"
+        raise ValueError(f"{kind}= takes a rule. For a block_rule, use scenarios=.")
+    if given("distribution", "probabilities") == 2:
+        raise ValueError("draws from distribution= are equally likely. Leave out probabilities=.")
+
+
+def _samples(keywords: Keywords) -> Samples | None:
+    """The table, or a fixed draw from the distribution. All indices share it."""
+    if keywords.distribution is not None:
+        if not isinstance(keywords.distribution, Distribution):
+            keywords.distribution = Distribution(keywords.distribution)
+        if keywords.table is None:
+            keywords.table = _reference_draw(keywords.distribution)
+    elif keywords.samples is not None and keywords.table is None:
+        keywords.samples = keywords.table = Samples(keywords.samples)
+    return keywords.table
+
+
+def _reference_draw(distribution: Distribution) -> Samples:
+    rng = np.random.default_rng(_REFERENCE_SEED)
+    width = max(len(Samples(distribution.draw(rng, 2)).table.columns), 1)
+    count = min(_REFERENCE_DRAWS, max(_REFERENCE_NUMBERS // width, 2))
+    return Samples(distribution.draw(rng, count))
+
+
+def _labels(scenarios: Any, index: tuple[Any, ...]) -> list[Any]:
+    if isinstance(scenarios, Component) and scenarios.is_indexed():
+        scenarios = scenarios[index]
+    finite = scenarios.isfinite() if hasattr(scenarios, "isfinite") else True
+    if not isinstance(scenarios, Iterable) or isinstance(scenarios, str) or not finite:
+        raise ValueError(f"scenarios= must be a finite set or list of labels, not {scenarios!s}.")
+    return inputs.checked_labels(scenarios)
 
 
 def _fill(block: Any, label: Any, keywords: Keywords, index: tuple[Any, ...]) -> None:

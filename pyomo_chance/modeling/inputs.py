@@ -6,6 +6,7 @@ import pickle
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -80,17 +81,48 @@ def is_variable(risk: Any) -> bool:
     return isinstance(risk, NumericValue) and risk.is_variable_type()
 
 
-def risk_for(risk: Any, block: Any, index: tuple[Any, ...]) -> Any:
-    """The number, Param or Var that `risk=` gives to one index."""
+def risk_for(risk: Any, block: Any, index: tuple[Any, ...], keyword: str = "risk") -> Any:
+    """The number, Param or Var that `risk=` or `reliability=` gives to one index."""
     indexed = isinstance(risk, Component) and risk.is_indexed()
     if indexed or isinstance(risk, Mapping) or hasattr(risk, "iloc"):
         try:
             return risk[index[0] if len(index) == 1 else index]
         except KeyError:
-            raise ValueError("risk= has no entry for this index.") from None
+            raise ValueError(f"{keyword}= has no entry for this index.") from None
     if callable(risk) and not isinstance(risk, NumericValue):
         return risk(block, *index)
     return risk
+
+
+def complement(reliability: Any) -> Any:
+    """The risk that goes with a reliability. It follows a mutable Param."""
+    if isinstance(reliability, NumericValue):
+        if reliability.is_potentially_variable() and not reliability.is_fixed():
+            raise ValueError(
+                f"reliability= cannot be the variable {reliability}. Give a Var as risk=, and use"
+                " 1 - risk where you need the reliability."
+            )
+        return 1 - reliability
+    if not _is_real(reliability) or not 0 < reliability <= 1:
+        raise ValueError(
+            "the reliability is the least probability with which the constraints must hold, a"
+            f" number in (0, 1], but it is {reliability!r}."
+        )
+    # In floating point, 1 - 0.9 is just under 0.1.
+    return float(1 - Fraction(str(reliability)))
+
+
+def checked_confidence(confidence: Any) -> float | None:
+    if confidence is None:
+        return None
+    number = value(confidence) if isinstance(confidence, NumericValue) else confidence
+    if not _is_real(number) or not 0 < number < 1:
+        raise ValueError(f"confidence= must be a number between 0 and 1, but it is {number!r}.")
+    return float(number)
+
+
+def _is_real(number: Any) -> bool:
+    return isinstance(number, numbers.Real) and not isinstance(number, bool)
 
 
 def risk_value(risk: Any) -> float:
@@ -102,16 +134,14 @@ def risk_value(risk: Any) -> float:
                 " a constraint."
             )
         number = value(risk, exception=False)
-    if (
-        isinstance(number, bool)
-        or not isinstance(number, numbers.Real)
-        or not 0 <= float(number) < 1
-    ):
+    if not _is_real(number) or not 0 <= number < 1:
         raise ValueError(
             "the risk is the allowed probability of violation, a number in [0, 1), but it is"
             f" {number!r}."
         )
     # A float32 of 0.29 is 0.28999999, which would allow one failure too few.
+    if isinstance(risk, NumericValue) and risk.is_expression_type():
+        return float(f"{number:.15f}")  # Undoes the rounding in 1 - 0.9999.
     return float(str(number)) if isinstance(number, np.floating) else float(number)
 
 

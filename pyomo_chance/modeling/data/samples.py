@@ -1,14 +1,15 @@
 """A table of samples, and the symbolic row on which a rule is traced once."""
 
-import math
 import numbers
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
 
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.modeling.data.symbol import Symbol
+from pyomo_chance.modeling.data.tables import Table, table_of
 
 
 class SampleValue(Symbol):
@@ -67,29 +68,42 @@ class Samples:
     """A private copy of the user's table. A column is checked only if a rule uses it."""
 
     def __init__(self, data: Any) -> None:
-        self.names: list[Any] | None = None
-        if hasattr(data, "iloc") and hasattr(data, "columns"):
-            self.names = list(data.columns)
-            self._columns = [np.array(data.iloc[:, i]) for i in range(len(self.names))]
-        elif getattr(getattr(data, "dtype", None), "names", None):
-            self.names = list(data.dtype.names)
-            self._columns = [np.array(data[name]) for name in self.names]
-        else:
-            table = _as_array(data)
-            self.shape = table.shape[1:]
-            flat = table.reshape(len(table), math.prod(self.shape))
-            self._columns = [np.array(flat[:, i]) for i in range(flat.shape[1])]
-        if self.names is not None:
-            self.shape = (len(self.names),)
-        self.labels: Sequence[Any] = (
-            data.index.copy() if hasattr(data, "iloc") else range(len(data))
-        )
+        self.table = data if isinstance(data, Table) else table_of(data)
+
+    @property
+    def labels(self) -> Sequence[Any]:
+        return self.table.labels
+
+    @property
+    def names(self) -> list[Any] | None:
+        return self.table.names
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one row."""
+        return self.table.shape
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Samples":
         return self  # Nothing changes it, so clones of a model share it.
+
+    def take(self, positions: Array) -> "Samples":
+        """The samples at the given positions, with their labels."""
+        positions, old = np.asarray(positions, dtype=int), self.table.labels
+        labels = old.take(positions) if hasattr(old, "take") else [old[k] for k in positions]
+        columns = [column[positions] for column in self.table.columns]
+        return Samples(replace(self.table, columns=columns, labels=labels))
+
+    def numbers(self) -> Array:
+        """A matrix with a column for each entry of a row, and NaN where that is no number."""
+        return np.column_stack([np.empty((len(self), 0)), *map(_floats, self.table.columns)])
+
+    def with_numbers(self, matrix: Array) -> "Samples":
+        """Samples of the same layout that hold the rows of a matrix such as `numbers()`."""
+        columns = list(np.array(matrix.T, dtype=float, order="C"))
+        return Samples(replace(self.table, columns=columns, labels=range(len(matrix))))
 
     def symbolic_row(self) -> Any:
         if self.names is not None:
@@ -100,30 +114,32 @@ class Samples:
         return row[()]
 
     def like(self, original: "Samples") -> "Samples":
-        """Check that these samples can stand in for `original`, and take its names if unnamed."""
-        if (self.names is None or original.names is None) and self.shape != original.shape:
+        """These samples as a stand-in for `original`, whose names they take if they have none."""
+        if self.names is not None and original.names is not None:
+            return self
+        if self.shape != original.shape:
             raise ValueError(
                 f"a new sample has the shape {self.shape}, but the constraint's samples have"
                 f" {original.shape}."
             )
-        if original.names is None:
-            self.names = None
-        return self
+        return Samples(replace(original.table, columns=self.table.columns, labels=self.labels))
 
     def column(self, symbol: SampleValue) -> Array:
-        values = self._columns[self._position(symbol)]
-        if values.dtype.kind in "biuf":
-            bad = ~np.isfinite(values)
-        else:
-            bad = np.array([not _is_finite_number(value) for value in values])
+        return self.checked_column(self._position(symbol), str(symbol))
+
+    def checked_column(self, position: int, title: str) -> Array:
+        """The numbers of one column. An error calls it `title`."""
+        entries = self.table.columns[position]
+        values = _floats(entries)
+        bad = ~np.isfinite(values)
         if bad.any():
             row = int(bad.argmax())
-            found = values[row].item() if isinstance(values[row], np.generic) else values[row]
+            found = entries[row].item() if isinstance(entries[row], np.generic) else entries[row]
             raise ValueError(
-                f"sample {self.labels[row]!s} holds {found!r} in the column {symbol}, which the "
+                f"sample {self.labels[row]!s} holds {found!r} in the column {title}, which the "
                 "rule uses. Fill in a finite number, or drop that sample."
             )
-        return values.astype(float, copy=False)
+        return values
 
     def _position(self, symbol: SampleValue) -> int:
         if self.names is None:
@@ -135,24 +151,12 @@ class Samples:
         return self.names.index(symbol.column)
 
 
-def _is_finite_number(value: Any) -> bool:
-    real = isinstance(value, numbers.Number | np.bool_) and not isinstance(
-        value, complex | np.complexfloating | np.timedelta64
-    )
-    return real and math.isfinite(value)
+def _floats(entries: Array) -> Array:
+    if entries.dtype.kind in "biuf":
+        return entries.astype(float, copy=False)
+    return np.array([float(entry) if _is_real(entry) else np.nan for entry in entries])
 
 
-def _as_array(data: Any) -> Array:
-    if np.ma.isMaskedArray(data):
-        data = np.ma.filled(data.astype(float), np.nan)
-    try:
-        table = np.asarray(data)
-    except ValueError:
-        raise ValueError("the rows of samples= differ in length.") from None
-    if table.ndim == 0:
-        raise ValueError(
-            "samples= must be an array, a nested list or a DataFrame with a scenario in each row,"
-            f" not {type(data).__name__}."
-        )
-    # One text entry makes NumPy turn a whole list into text.
-    return np.array(data, dtype=object) if table.dtype.kind in "US" else table
+def _is_real(entry: Any) -> bool:
+    is_number = isinstance(entry, numbers.Number | np.bool_)
+    return is_number and not isinstance(entry, complex | np.complexfloating | np.timedelta64)

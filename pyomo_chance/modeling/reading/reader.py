@@ -1,7 +1,7 @@
 """Read a Pyomo model, once and without changing it, into a numeric problem."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -42,6 +42,10 @@ class Reading:
     chances: list[Any]
     sources: list[list[Any]]
     first_use: dict[str | External, Any]
+
+    def name(self, column: int) -> str:
+        """What the user calls a column of the problem."""
+        return str(self.variables[column].name)
 
     def current_values(self) -> Array:
         """Recourse that a solver never saw, because its scenario's rows were removed, rests."""
@@ -111,8 +115,15 @@ def _is_inside_scenario(component: Any) -> bool:
     return False
 
 
-def read(model: Any, check: Callable[[], None] = lambda: None) -> Reading:
-    """Read all that is active. `check` is called often, and may raise to stop the reading."""
+def read(
+    model: Any,
+    check: Callable[[], None] = lambda: None,
+    samples: Mapping[int, Samples] | None = None,
+) -> Reading:
+    """Read all that is active. `check` is called often, and may raise to stop the reading.
+
+    `samples` gives other, equally likely samples to the chance constraints whose `id` it has.
+    """
     require_model(model)
     components = Components.of(model)
     components.refuse_unsupported()
@@ -121,7 +132,7 @@ def read(model: Any, check: Callable[[], None] = lambda: None) -> Reading:
         raise ValueError(
             f"The model has several active objectives ({names}). Deactivate all but one."
         )
-    return read_components(components, check)
+    return read_components(components, check, samples)
 
 
 def require_model(model: Any) -> None:
@@ -139,13 +150,17 @@ def read_alone(chance: Any, samples: Samples | None = None) -> Reading:
         return reader.finish()
 
 
-def read_components(components: Components, check: Callable[[], None] = lambda: None) -> Reading:
+def read_components(
+    components: Components,
+    check: Callable[[], None] = lambda: None,
+    samples: Mapping[int, Samples] | None = None,
+) -> Reading:
     with PauseGC():
         reader = _Reader(check)
         reader.add_objectives(components.objectives)
         reader.add_constraints(components.constraints)
         for chance in components.chances:
-            reader.add_chance(chance, None, chance.declaration.risk)
+            reader.add_chance(chance, (samples or {}).get(id(chance)), chance.declaration.risk)
         return reader.finish()
 
 
@@ -181,6 +196,7 @@ class _Reader:
         with inputs.naming(lambda: block.name):
             entries = declaration.probabilities if samples is None else None
             weights = weights_of(inputs.probability_values(entries, labels))
+            declaration.check_certifiable(risk, weights)
             self._add_budget(weights, risk)
             if declaration.samples is not None:
                 refuse_changed_samples(block)
