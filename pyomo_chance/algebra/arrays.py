@@ -77,6 +77,12 @@ def per_segment(reduction: np.ufunc, values: Array, starts: Array, empty: float)
     return result
 
 
+def running_sums(values: Array, groups: Array) -> Array:
+    """The cumulative sums of `values`, starting anew in each of the ascending `groups`."""
+    total = np.cumsum(values)
+    return total - (total - values)[np.searchsorted(groups, groups)]
+
+
 def smallest(keys: Array, count: int) -> Array:
     """The positions of the `count` smallest keys, in no order."""
     return np.arange(len(keys)) if count >= len(keys) else np.argpartition(keys, count)[:count]

@@ -80,6 +80,10 @@ class Terms:
     def per_term(self, per_group: Sequence[Any]) -> Array:
         return np.repeat(per_group, [len(group.constants) for group in self.groups] or 0)
 
+    def of_shape(self, shape: Shape) -> Array:
+        """Which terms have this shape, as a mask."""
+        return self.per_term([group.shape == shape for group in self.groups]).astype(bool)
+
     def split(self, arguments: Array) -> Iterator[tuple[Shape, Array, Array]]:
         """Each group's shape, arguments and constants, the last two with a row per term."""
         first = 0
@@ -105,7 +109,7 @@ class Terms:
     def in_units(self, units: Array) -> tuple["Terms", Array]:
         """The terms of `x / units`, and the factor taken out of each square to keep it near 1."""
         matrix = scaled_columns(self.matrix, units)
-        squares = self.per_term([group.shape == SQUARE for group in self.groups]).astype(bool)
+        squares = self.of_shape(SQUARE)
         largest = per_segment(np.maximum, abs(matrix.data), matrix.indptr, 1.0)
         sizes = np.where(np.repeat(squares, np.diff(self.starts)), largest, 1.0)
         terms = Terms(self.groups, scaled_rows(matrix, 1 / sizes), self.offset / sizes)

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 
 from pyomo_chance.problem.recount import Recount
 
+CEILING_NOTE = "The penalty reached its ceiling before the risk was met."
+
 
 class Ending(enum.Enum):
     OPTIMAL = enum.auto()

@@ -7,15 +7,23 @@ import numpy as np
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.problem.problem import Problem
 
-# An interior point method leaves multipliers below this on rows that do not bind.
-NEGLIGIBLE_PRICE = 1e-8
+# An interior point method leaves small multipliers on rows that do not bind: below this size, or
+# below this share of the largest.
+NEGLIGIBLE_MULTIPLIER, _NEGLIGIBLE_SHARE = 1e-8, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """`excess` has an entry for each row; `worst`, `failing` and `price` for each scenario.
+    """Values of the variables, evaluated on a problem.
 
-    `price` is the sum of a scenario's multipliers, and `exact` says that an engine converged here.
+    Attributes:
+        x: The values.
+        objective: The objective there.
+        excess: By how much each scenario row is violated; negative where it holds.
+        worst: The largest excess of each scenario.
+        failing: The scenarios that fail, as a mask.
+        multiplier: The sum of each scenario's multipliers; zero where none are known.
+        converged: Whether an engine ended here with an optimum of the whole subproblem.
     """
 
     x: Array
@@ -23,21 +31,15 @@ class Point:
     excess: Array
     worst: Array
     failing: Array
-    price: Array
-    exact: bool = False
+    multiplier: Array
+    converged: bool = False
 
     @staticmethod
     def at(problem: Problem, x: Array, excess: Array | None = None) -> "Point":
         scenarios, objective = problem.scenarios, problem.program.objective.value(x)
         excess = scenarios.excess(x) if excess is None else excess
-        return Point(
-            x,
-            objective,
-            excess,
-            scenarios.worst(excess),
-            scenarios.failing(excess),
-            np.zeros(len(scenarios)),
-        )
+        worst, failing = scenarios.worst(excess), scenarios.failing(excess)
+        return Point(x, objective, excess, worst, failing, np.zeros(len(scenarios)))
 
     def towards(self, other: "Point", step: float, problem: Problem) -> "Point":
         """A point on the line to `other`. Linear rows need no new evaluation there."""
@@ -47,8 +49,11 @@ class Point:
 
     @property
     def binding(self) -> Array:
-        return self.price > max(1e-6 * self.price.max(initial=0.0), NEGLIGIBLE_PRICE)
+        """The scenarios that have a multiplier, as a mask."""
+        noise = _NEGLIGIBLE_SHARE * self.multiplier.max(initial=0.0)
+        return self.multiplier > max(noise, NEGLIGIBLE_MULTIPLIER)
 
     def penalised(self, weights: Array) -> float:
+        """The objective plus each scenario's violation times its weight."""
         counted = (weights > 0) & self.failing
         return self.objective + float(weights[counted] @ self.worst[counted])

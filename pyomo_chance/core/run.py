@@ -8,21 +8,25 @@ from typing import Any
 import numpy as np
 
 from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.core.incumbent import Incumbent
 from pyomo_chance.core.options import Options
 from pyomo_chance.core.outcome import Ending, Iteration, Outcome
 from pyomo_chance.engines.clock import Clock, Stopped
 from pyomo_chance.engines.engine import Engine, Tally
 from pyomo_chance.problem.problem import Problem
-from pyomo_chance.problem.recount import Recount, recount, reliabilities
+from pyomo_chance.problem.recount import reliabilities
 from pyomo_chance.problem.scaling import scale
 
 Listener = Callable[[Iteration | str], None]
 Method = Callable[["Run", Any], Ending | None]
 
-# Two objective values this close, relative to their size, differ by tolerances alone.
-_SAME = 2e-6
+# Iterates of models with more variables go into the history without their values.
 _RECORDED_VARIABLES = 20
-_BLURRED = (
+# Near an objective of zero, a gap counts as closed within this much of the finest cost.
+_ABSOLUTE_GAP = 1e-8
+# A bound that passes a verified point by more than this share can only come from numerical trouble.
+_BOUND_NOISE = 1e-5
+_LOST_DIGITS = (
     "No optimum is claimed, because squares in the objective have offsets that dwarf its value."
     " Measure those variables from a nearer origin."
 )
@@ -36,7 +40,7 @@ class Proven(Exception):
 
 
 class Run:
-    """Methods see only `problem`, which has no units. Every point is judged on the original."""
+    """One solve. Methods work on `problem`, the scaled copy, and `offer` their points to it."""
 
     def __init__(
         self, problem: Problem, options: Options, clock: Clock, listener: Listener | None
@@ -51,9 +55,8 @@ class Run:
         self.diverged = False
         self.notes: list[str] = []
         self.findings: dict[str, float | bool | None] = {}
-        self._best: Recount | None = None
-        self._nearest: Recount | None = None
-        self._clean = self._settled = False
+        self._incumbent = Incumbent(problem, self.scaled.objective)
+        self._excuses: list[str] = []
         self._history: list[Iteration] = []
         self._times: dict[str, float] = {}
         self._phase, self._since = "presolve", clock.elapsed
@@ -64,66 +67,55 @@ class Run:
     @property
     def x(self) -> Array | None:
         """The best feasible point so far."""
-        return None if self._best is None else self._best.x / self.scaled.variables
+        best = self._incumbent.best
+        return None if best is None else best.x / self.scaled.variables
 
     @property
     def value(self) -> float:
-        return math.inf if self._best is None else self._best.objective / self.scaled.objective
+        """Its objective; infinite without one."""
+        best = self._incumbent.best
+        return math.inf if best is None else best.objective / self.scaled.objective
 
     def gap_is_closed(self, gap: float) -> bool:
-        allowed = gap * abs(self.value) + 1e-8 * self.scaled.resolution
-        return self._best is not None and self.value - self.bound <= allowed
+        allowed = gap * abs(self.value) + _ABSOLUTE_GAP * self.scaled.resolution
+        return self.x is not None and self.value - self.bound <= allowed
 
-    def offer(self, x: Array, clean: bool = False, settled: bool = False) -> None:
-        """Keep `x` if it is the best feasible point so far.
+    def offer(self, x: Array, clean: bool = False, locally_optimal: bool = False) -> None:
+        """Keep `x` if it is the best feasible point so far. Further entries of it are ignored.
 
         A `clean` point is an engine's solution on a fixed selection, and wins over one that is
-        better only through tolerances. A `settled` point is clean, and a local optimum too.
+        better only through tolerances. A `locally_optimal` point is clean too.
         """
-        original, best, clean = self._original, self._best, bool(clean or settled)
-        x = original.variables.snapped(x[: len(self.scaled.variables)] * self.scaled.variables)
-        gain, margin = math.inf, 0.0
-        if best is not None:
-            gain = best.objective - original.program.objective.value(x)
-            size = min(
-                abs(best.objective), abs(best.objective - original.program.objective.constant)
-            )
-            margin = _SAME * (size + 5 * self.scaled.objective)
-        better, same = gain > margin * (self._clean - clean), abs(gain) <= margin
-        if not better and not (same and settled and not self._settled):
-            return
-        count = recount(original, x)
-        self._remember(count)
-        if count.feasible:
-            self._settled = settled or (same and self._settled)
-            if better:
-                self._best, self._clean = count, clean
+        x = x[: len(self.scaled.variables)] * self.scaled.variables
+        self._incumbent.offer(x, bool(clean or locally_optimal), locally_optimal)
 
     def note_attempt(self, x: Array) -> None:
         """Let `x` say how near the run came, without making it an answer."""
-        self._remember(recount(self._original, x * self.scaled.variables))
+        self._incumbent.note(x * self.scaled.variables)
 
-    def _remember(self, count: Recount) -> None:
-        nearer = self._nearest is None or _distance(count) < _distance(self._nearest)
-        if nearer and not count.feasible:
-            self._nearest = count
+    def note(self, text: str, if_no_point: bool = False) -> None:
+        """Add a sentence to the final message, once."""
+        notes = self._excuses if if_no_point else self.notes
+        if text not in notes:
+            notes.append(text)
 
     def forget_start(self) -> None:
         """For a method whose answer must be its own, even if the model's values are better."""
-        self._best = self._nearest = None
+        self._incumbent = Incumbent(self._original, self.scaled.objective)
 
     def record(self, x: Array, **details: float) -> None:
         """Add an iterate to the history, and offer it."""
         scenarios, x = self.problem.scenarios, x[: len(self.scaled.variables)]
         failed, self.latest = scenarios.failing(scenarios.excess(x)), x
-        if self._best is None or scenarios.affordable(failed):
+        if self.x is None or scenarios.affordable(failed):
             self.offer(x)
+        best = self._incumbent.best
         iteration = Iteration(
             phase=self._phase,
             time=self.clock.elapsed,
             objective=self.problem.program.objective.value(x) * self.scaled.objective,
             reliability=float(reliabilities(scenarios, failed).min(initial=1.0)),
-            best=None if self._best is None else self._best.objective,
+            best=None if best is None else best.objective,
             details={name: float(value) for name, value in details.items()},
             x=(
                 tuple((x * self.scaled.variables).tolist())
@@ -155,33 +147,30 @@ class Run:
     def conclude(self, ending: Ending | None) -> Outcome:
         """Say no more than the best point supports. None leaves the ending to that point."""
         self._switch(self._phase)
-        best, notes = self._best, self.notes
+        best, notes = self._incumbent.best, self.notes
         if ending is Ending.INFEASIBLE and best is not None:
             ending, notes = None, ["The problem is feasible only within the tolerance."]
         if ending is Ending.UNBOUNDED:
             best = None
         if ending in (None, Ending.OPTIMAL, Ending.FEASIBLE) and best is None:
-            ending = Ending.NOT_FOUND
+            ending, notes = Ending.NOT_FOUND, [*notes, *self._excuses]
         elif ending is None:
-            ending = Ending.LOCAL if self._settled and not self.diverged else Ending.FEASIBLE
+            local = self._incumbent.locally_optimal and not self.diverged
+            ending = Ending.LOCAL if local else Ending.FEASIBLE
         if self.diverged and ending is not Ending.OPTIMAL:
             notes = [*notes, "The objective seems unbounded: the iterates diverged."]
-        # A bound beyond a verified point can only come from numerical trouble.
-        trusted = self.bound <= self.value + 1e-5 * max(abs(self.value), 1.0)
-        if self._original.program.objective.is_blurred_at(best.objective if best else 0.0):
-            trusted, notes = False, [*notes, _BLURRED] if best else notes
+        trusted = self.bound <= self.value + _BOUND_NOISE * max(abs(self.value), 1.0)
+        if self._original.loses_digits_at(best.objective if best else 0.0):
+            trusted, notes = False, [*notes, _LOST_DIGITS] if best else notes
             ending = Ending.FEASIBLE if ending is Ending.LOCAL else ending
         if ending is Ending.OPTIMAL and not trusted:
             ending = Ending.FEASIBLE
         bound = min(self.bound, self.value) * self.scaled.objective if trusted else -math.inf
         notes = [*notes, *(f"An engine failed: {fault}" for fault in self.tally.faults[:1])]
+        nearest = self._incumbent.nearest
         return Outcome(
-            ending, best, self._nearest, bound, notes, self.findings, self._times, self._history
+            ending, best, nearest, bound, notes, self.findings, self._times, self._history
         )
-
-
-def _distance(count: Recount) -> tuple[float, float]:
-    return count.violation, count.shortfall
 
 
 def execute(

@@ -1,4 +1,4 @@
-"""How far each scenario row can be violated: its M, kept as a cap on the row's body."""
+"""The big M of each scenario row: the maximum of its body at any feasible point, less its limit."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,7 +11,7 @@ from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.algebra.intervals import Interval, lifted_box, linear_range
 from pyomo_chance.engines.engine import Engine
 from pyomo_chance.formulations.box import implied_box, padded
-from pyomo_chance.formulations.pairs import pairwise_caps
+from pyomo_chance.formulations.pairs import pairwise_maxima
 from pyomo_chance.formulations.probing import Prober
 from pyomo_chance.problem.errors import NoBigM
 from pyomo_chance.problem.presolve import apply_quantile_bounds, quantile_limits
@@ -23,51 +23,56 @@ BUDGET = 1e7
 
 
 @dataclass(frozen=True, eq=False)
-class Capped:
-    """A problem without the rows that cannot bind, and a cap for each of the others.
+class BoundedRows:
+    """A problem without the rows that cannot bind, and the maximum of each other row's body.
 
-    `problem` has the bounds that the removal relies on. `doubt` says why a solution might be lost.
+    `problem` has the bounds that the removal relies on. `caveat` says why a solution might be lost.
     """
 
     problem: Problem
-    caps: Array
-    doubt: str | None
+    maxima: Array
+    caveat: str | None
 
 
-def cap_rows(
+def derive_big_m(
     problem: Problem,
     engine: Engine,
     check: Callable[[], None],
     x: Array,
     big_m: Array | None = None,
     budget: float = BUDGET,
-) -> Capped:
-    """`x` is a good point, or a guess. `big_m` is the user's M for each row, by its origin."""
+) -> BoundedRows:
+    """Bound every row. Raises NoBigM for one that has no finite maximum.
+
+    `x` is a good point, or a guess. `big_m` is the user's M for each row, by its origin.
+    """
     before, quantile = problem.scenarios, quantile_limits(problem.scenarios)
     problem = apply_quantile_bounds(problem)
     scenarios = problem.scenarios
     kept = np.searchsorted(before.origin, scenarios.origin)
-    caps, removable, doubt = quantile[before.body[kept]], np.zeros(len(kept), dtype=bool), None
-    if (rest := caps == np.inf).any():
+    maxima, removable, caveat = quantile[before.body[kept]], np.zeros(len(kept), dtype=bool), None
+    if (rest := maxima == np.inf).any():
         family = before.family[kept]
-        problem, caps, removable = _derive(
-            problem, caps, rest, family, engine, check, x, big_m is None, budget
+        problem, maxima, removable = _derive(
+            problem, maxima, rest, family, engine, check, x, big_m is None, budget
         )
     if big_m is not None:
         given = scenarios.limit + big_m[scenarios.origin]
-        if (given < caps).any():
-            caps, doubt = (
-                np.minimum(caps, given),
+        if (given < maxima).any():
+            maxima, caveat = (
+                np.minimum(maxima, given),
                 "big_m is smaller than any M that could be proven",
             )
     if _restricts_domain(problem):
-        doubt = "a dropped scenario still confines the variables to the domain of its functions"
-    return Capped(replace(problem, scenarios=scenarios.keep(~removable)), caps[~removable], doubt)
+        caveat = "a dropped scenario still confines the variables to the domain of its functions"
+    return BoundedRows(
+        replace(problem, scenarios=scenarios.keep(~removable)), maxima[~removable], caveat
+    )
 
 
 def _derive(
     problem: Problem,
-    caps: Array,
+    maxima: Array,
     rest: Array,
     family: Array,
     engine: Engine,
@@ -80,17 +85,17 @@ def _derive(
     bodies, width = scenarios.bodies, len(variables)
     recourse = (pattern(bodies.support) @ (1.0 * (problem.owner >= 0)) > 0)[scenarios.body]
     shared = np.flatnonzero(rest & ~recourse)
-    caps = np.where(scenarios.droppable[scenarios.scenario], caps, scenarios.limit)
+    maxima = np.where(scenarios.droppable[scenarios.scenario], maxima, scenarios.limit)
 
     def derive(box: Interval) -> tuple[Interval, Array]:
         box = implied_box(problem, box)
         found = np.minimum(
-            caps,
+            maxima,
             padded(linear_range(bodies.lifted, _when_dropped(problem, box))[1])[scenarios.body],
         )
         if len(shared):
             found[shared] = np.minimum(
-                found[shared], pairwise_caps(problem, shared, family, box, x, budget, check)
+                found[shared], pairwise_maxima(problem, shared, family, box, x, budget, check)
             )
         return box, found
 
@@ -123,7 +128,7 @@ def _derive(
 
 
 def _when_dropped(problem: Problem, box: Interval) -> Interval:
-    """Only its own scenario sees a recourse variable, so it may rest when that is dropped."""
+    """The box with all recourse at rest, where it may stay once its scenario is dropped."""
     if not problem.has_recourse:
         return box
     width = len(problem.variables)

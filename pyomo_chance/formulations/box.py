@@ -2,25 +2,37 @@
 
 import numpy as np
 
-from pyomo_chance.algebra.arrays import Array, largest_per_group, owners, per_segment
+from pyomo_chance.algebra.arrays import Array, largest_per_group, owners, per_segment, running_sums
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.algebra.intervals import Interval, lifted_box
 from pyomo_chance.algebra.shape import SQUARE, unary
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.scenarios import Scenarios
+from pyomo_chance.problem.tolerances import CANCELLATION_ERROR, ROUNDING_ERROR
 
-_ROUNDS = 4
+# Bounds are propagated so many times, or until none moves by this share.
+_ROUNDS, _STALLED = 4, 1e-3
 # A larger bound gives an M that no engine can work with, so it counts as none.
 _HUGE = 1e14
-_ROOM = 1e-5
+# Derived bounds are moved out by this much, a hundred times the engines' tolerances.
+_ROOM, _ENGINE_TOLERANCE = 1e-5, 1e-7
+# A sum of weights or a bound rounds, so one that passes a threshold by less than this has not.
+DOUBT = 1e-6
 
 
 def padded(bound: Array) -> Array:
     """An upper bound, raised past the rounding errors of its derivation."""
     with np.errstate(invalid="ignore"):
         return np.where(
-            abs(bound) < _HUGE, bound + 1e-11 * abs(bound), np.where(bound < 0, -_HUGE, np.inf)
+            abs(bound) < _HUGE,
+            bound + CANCELLATION_ERROR * abs(bound),
+            np.where(bound < 0, -_HUGE, np.inf),
         )
+
+
+def loosened(maximum: float) -> float:
+    """The maximum that an engine found, raised past the engine's tolerance."""
+    return maximum + _ENGINE_TOLERANCE * (1 + abs(maximum))
 
 
 def implied_box(problem: Problem, box: Interval) -> Interval:
@@ -42,8 +54,8 @@ def implied_box(problem: Problem, box: Interval) -> Interval:
         row, side, bound = _row_bounds(rows, scenarios.limit, tops)
         np.minimum.at(tops, *_quantiles(scenarios, scenarios.scenario[row], side, bound))
         whole = np.flatnonzero(np.repeat(problem.variables.integer, 2))
-        tops[whole] = np.floor(tops[whole] + 1e-6)
-        if np.allclose(tops, before, rtol=1e-3, atol=0):
+        tops[whole] = np.floor(tops[whole] + DOUBT)
+        if np.allclose(tops, before, rtol=_STALLED, atol=0):
             break
     tops = np.minimum(tops, _tops(lifted_box(scenarios.bodies.terms, _box(tops[: 2 * width]))))
     return _with_room(problem, _box(tops))
@@ -80,7 +92,7 @@ def _row_bounds(functions: Functions, limit: Array, tops: Array) -> tuple[Array,
     total, magnitude, open_ends = (
         per_segment(np.add, v, matrix.indptr, 0.0) for v in (least, abs(least), 1.0 * endless)
     )
-    room = limit[row] - (total[row] - least) + 1e-14 * magnitude[row]
+    room = limit[row] - (total[row] - least) + ROUNDING_ERROR * magnitude[row]
     bound = np.where(open_ends[row] - endless > 0, np.inf, padded(room / size))
     found = [(row, side, bound), *_through_terms(functions, row, side, bound)]
     row, side, bound = (np.concatenate(parts) for parts in zip(*found))
@@ -100,9 +112,7 @@ def _through_terms(
         (unary("abs"), abs, (1, -1)),
         (unary("exp"), np.log, (1,)),
     ):
-        fits = single & terms.per_term([group.shape == shape for group in terms.groups]).astype(
-            bool
-        )
+        fits = single & terms.of_shape(shape)
         chosen = (
             np.concatenate([np.zeros(functions.width, dtype=bool), fits])[side // 2]
             & (side % 2 == 0)
@@ -133,9 +143,6 @@ def _quantiles(
     group = side[each] * len(scenarios.chances) + scenarios.chance[scenario[each]]
     order = np.lexsort((bound[each], group))
     each, group = each[order], group[order]
-    weight = scenarios.weights[scenario[each]]
-    total = np.cumsum(weight)
-    within = total - (total - weight)[np.searchsorted(group, group)]
-    # The running sum rounds, and a doubtful case must count as affordable.
-    sure = each[within > scenarios.budgets[scenarios.chance[scenario[each]]] + 1e-6]
+    within = running_sums(scenarios.weights[scenario[each]], group)
+    sure = each[within > scenarios.budgets[scenarios.chance[scenario[each]]] + DOUBT]
     return side[sure], bound[sure]

@@ -1,4 +1,4 @@
-"""The mixed-integer program of a problem whose rows have caps.
+"""The mixed-integer program of a problem whose rows have known maxima.
 
 A binary is 1 where its scenario is dropped. Rows that differ only in their limit form a chain,
 the extended formulation of Luedtke, Ahmed and Nemhauser, "An integer programming approach for
@@ -12,9 +12,12 @@ import scipy.sparse as sp
 
 from pyomo_chance.algebra.arrays import Array, largest_per_group, unit_rows
 from pyomo_chance.algebra.functions import Functions
-from pyomo_chance.formulations.big_m import Capped
+from pyomo_chance.formulations.big_m import BoundedRows
 from pyomo_chance.problem.program import Constraints, Program, Variables
 from pyomo_chance.problem.scenarios import Scenarios
+
+# In tolerances of its row. Engines drop a tiny coefficient, which would make a soft row a hard one.
+_SMALLEST_M = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +32,7 @@ class Formulation:
     binary: Array
     link_binary: Array
     link_parent: Array
-    doubt: str | None
+    caveat: str | None
 
     def start(self, x: Array, dropped: Array) -> Array:
         values = np.zeros(len(self.program.variables))
@@ -44,9 +47,9 @@ class Formulation:
         return np.isin(self.binary, np.flatnonzero(values > 0.5))
 
 
-def formulate(capped: Capped) -> Formulation:
-    problem, scenarios = capped.problem, capped.problem.scenarios
-    rows, chain, rise = _chains(scenarios, capped.caps)
+def formulate(bounded: BoundedRows) -> Formulation:
+    problem, scenarios = bounded.problem, bounded.problem.scenarios
+    rows, chain, rise = _chains(scenarios, bounded.maxima)
     head = np.diff(chain, prepend=-1) != 0
     scenario, soft = scenarios.scenario[rows], rise >= 0
     binary, needing = np.full(len(scenarios), -1), np.unique(scenario[soft])
@@ -58,11 +61,11 @@ def formulate(capped: Capped) -> Formulation:
     column[links] = len(program.variables) + np.arange(len(links))
     program = program.with_variables(Variables.of(len(links), 0, 1))
     width = len(program.variables)
-    relief = sp.csr_array(
+    m_terms = sp.csr_array(
         (-rise[soft], (chain[soft], column[soft])), shape=(int(head.sum()), width)
     )
     relaxed = Constraints.at_most(
-        scenarios.functions(rows[head]).plus(relief), scenarios.limit[rows[head]]
+        scenarios.functions(rows[head]).plus(m_terms), scenarios.limit[rows[head]]
     )
     own, parent, link_binary = (
         unit_rows(column[links], width),
@@ -74,21 +77,21 @@ def formulate(capped: Capped) -> Formulation:
         for above in (parent, link_binary)
     ]
     program = program.with_constraints(relaxed, *order, _budgets(scenarios, binary, width))
-    return Formulation(program, binary, link_binary, parent, capped.doubt)
+    return Formulation(program, binary, link_binary, parent, bounded.caveat)
 
 
-def _chains(scenarios: Scenarios, caps: Array) -> tuple[Array, Array, Array]:
+def _chains(scenarios: Scenarios, maxima: Array) -> tuple[Array, Array, Array]:
     """The rows in order, their chain, and how much each lifts the limit when it is passed.
 
-    A row whose cap leaves it no room has a negative rise. It ends its chain.
+    A row whose maximum leaves it no room has a negative rise. It ends its chain.
     """
     rows = largest_per_group(scenarios.body * len(scenarios) + scenarios.scenario, -scenarios.limit)
     rows = rows[np.lexsort((scenarios.limit[rows], scenarios.body[rows]))]
     body, limit = scenarios.body[rows], scenarios.limit[rows]
-    # A dropped scenario's cap may count on its recourse, but then the body is its alone.
-    cap = np.full(len(scenarios.bodies), np.inf)
-    np.minimum.at(cap, scenarios.body, np.maximum(caps, scenarios.limit))
-    reached = limit >= cap[body]
+    # A dropped scenario's maximum may count on its recourse, but then the body is its alone.
+    maximum = np.full(len(scenarios.bodies), np.inf)
+    np.minimum.at(maximum, scenarios.body, np.maximum(maxima, scenarios.limit))
+    reached = limit >= maximum[body]
     first = np.diff(body, prepend=-1) != 0
     keep = ~reached | first | ~np.roll(reached, 1)
     rows, body, limit, reached, first = (
@@ -99,9 +102,10 @@ def _chains(scenarios: Scenarios, caps: Array) -> tuple[Array, Array, Array]:
         first[keep],
     )
     following = np.where(np.roll(first, -1), np.inf, np.roll(limit, -1))
-    rise = np.minimum(following, cap[body]) - limit
-    # Engines drop a tiny coefficient, which would turn a soft row into a hard one.
-    rise = np.where(following == np.inf, np.maximum(rise, 10 * scenarios.tolerance[rows]), rise)
+    rise = np.minimum(following, maximum[body]) - limit
+    rise = np.where(
+        following == np.inf, np.maximum(rise, _SMALLEST_M * scenarios.tolerance[rows]), rise
+    )
     return rows, np.cumsum(first) - 1, np.where(reached, -1.0, rise)
 
 

@@ -10,14 +10,17 @@ import numpy as np
 
 from pyomo_chance.algebra.arrays import Array, Sparse, largest_per_group, smallest, widened
 from pyomo_chance.algebra.intervals import Interval, linear_range
-from pyomo_chance.formulations.box import padded
+from pyomo_chance.formulations.box import DOUBT, padded
 from pyomo_chance.problem.problem import Problem
+from pyomo_chance.problem.tolerances import ROUNDING_ERROR
 
+# So many coefficients are compared at once, which fits the cache.
 _CHUNK = 500_000
+# The ordinary rows that are tried, such as a budget.
 _ORDINARY_ROWS = 4
 
 
-def pairwise_caps(
+def pairwise_maxima(
     problem: Problem,
     rows: Array,
     family: Array,
@@ -30,7 +33,7 @@ def pairwise_caps(
 
     At most `budget` coefficients are compared. The scenarios that are tightest at `x` serve first.
     """
-    scenarios, caps = problem.scenarios, np.full(len(rows), np.inf)
+    scenarios, best = problem.scenarios, np.full(len(rows), np.inf)
     matrix, excess = scenarios.bodies.lifted, scenarios.excess(x)
     ordinary = problem.program.constraints.one_sided()
     linear = np.flatnonzero(np.diff(ordinary.functions.weights.indptr) == 0)
@@ -49,15 +52,15 @@ def pairwise_caps(
         for row, limit in _overlapping(
             plain, ordinary.upper[linear], columns, box, min(allowed, _ORDINARY_ROWS)
         ):
-            caps[members] = np.minimum(
-                caps[members],
+            best[members] = np.minimum(
+                best[members],
                 knapsack_maxima(targets, row[None], np.array([limit]), small_box)[:, 0],
             )
         each = largest_per_group(scenarios.scenario[own], excess[own])
         witnesses = each[smallest(-excess[own[each]], allowed)]
         weights = scenarios.weights[scenarios.scenario[own[witnesses]]]
-        spare = scenarios.budgets[scenarios.chance[scenarios.scenario[own[0]]]] + 1e-6
-        if weights.sum() <= spare + 1e-9:
+        spare = scenarios.budgets[scenarios.chance[scenarios.scenario[own[0]]]] + DOUBT
+        if weights.sum() <= spare + DOUBT:
             continue
         step = max(_CHUNK // (len(witnesses) * len(columns)), 1)
         for first in range(0, len(own), step):
@@ -68,8 +71,8 @@ def pairwise_caps(
             ranking = np.argsort(maxima, axis=1)
             place = (np.cumsum(weights[ranking], axis=1) > spare).argmax(axis=1)
             lines, part = np.arange(len(maxima)), members[first : first + step]
-            caps[part] = np.minimum(caps[part], maxima[lines, ranking[lines, place]])
-    return caps
+            best[part] = np.minimum(best[part], maxima[lines, ranking[lines, place]])
+    return best
 
 
 def _overlapping(
@@ -124,7 +127,7 @@ def knapsack_maxima(targets: Array, rows: Array, limits: Array, box: Interval) -
         )
         reduced = a - multiplier[..., None] * b
         parts = np.where(
-            abs(reduced) <= 1e-14 * abs(a), 0.0, reduced * np.where(reduced > 0, high, low)
+            abs(reduced) <= ROUNDING_ERROR * abs(a), 0.0, reduced * np.where(reduced > 0, high, low)
         )
-        value = multiplier * limits + parts.sum(axis=2) + 1e-14 * abs(parts).sum(axis=2)
+        value = multiplier * limits + parts.sum(axis=2) + ROUNDING_ERROR * abs(parts).sum(axis=2)
     return padded(np.where(np.isnan(value), np.inf, value))

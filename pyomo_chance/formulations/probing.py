@@ -7,10 +7,12 @@ import numpy as np
 from pyomo_chance.algebra.arrays import Array, ranges
 from pyomo_chance.engines.engine import Engine
 from pyomo_chance.engines.solution import Status
+from pyomo_chance.formulations.box import DOUBT, loosened
 from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Program
 
+# A few seconds of small linear programs.
 _PROGRAMS = 3000
 
 
@@ -37,7 +39,7 @@ class Prober:
                 if (value := self._solve(self._base.with_constraints(rows), direction)) < np.inf:
                     maxima.append(value)
                     spent += scenarios.weights[scenario]
-                if spent > chance.budget + 1e-6:
+                if spent > chance.budget + DOUBT:
                     best = max(maxima)
                 if best < np.inf or self._left <= 0:
                     break
@@ -50,7 +52,7 @@ class Prober:
         solution = self._engine.solve(replace(program, objective=Objective(-direction)))
         if solution.status is Status.INFEASIBLE:
             return 0.0  # Where there is no point, any number is a bound.
-        return -solution.bound + 1e-7 * (1 + abs(solution.bound)) if solution.solved else np.inf
+        return loosened(-solution.bound) if solution.solved else np.inf
 
 
 def _linear_part(constraints: Constraints) -> Constraints:

@@ -5,12 +5,13 @@ import numpy as np
 from pyomo_chance.algebra.arrays import Array, largest_per_group, smallest
 from pyomo_chance.core.run import Run
 from pyomo_chance.engines.solution import Search
-from pyomo_chance.formulations.big_m import BUDGET, cap_rows
+from pyomo_chance.formulations.big_m import BUDGET, derive_big_m
 from pyomo_chance.formulations.formulation import formulate
 from pyomo_chance.problem.errors import NoBigM
 from pyomo_chance.problem.problem import Problem
 
-_ENFORCED_ROWS = 300
+# A proposal must be quick: it sees so many enforced rows, and gets a rough M and a rough gap.
+_ENFORCED_ROWS, _BIG_M_BUDGET, _GAP = 300, BUDGET / 10, 1e-5
 
 
 def best_selection(
@@ -30,14 +31,14 @@ def best_selection(
     program = problem.program.with_constraints(problem.enforced(enforced))
     few = scenarios.keep(free[scenarios.scenario]).give_up(dropped & ~free)
     try:
-        capped = cap_rows(
-            Problem(program, few), run.engine(), run.clock.check, x, budget=BUDGET / 10
+        bounded = derive_big_m(
+            Problem(program, few), run.engine(), run.clock.check, x, budget=_BIG_M_BUDGET
         )
     except NoBigM:
         return None
-    formulation = formulate(capped)
+    formulation = formulate(bounded)
     started = formulation.program.started_at(formulation.start(x, dropped))
-    solution = run.engine().solve(started, Search(gap=1e-5, nodes=nodes, light=True), prove=True)
+    solution = run.engine().solve(started, Search(gap=_GAP, nodes=nodes, light=True), prove=True)
     if solution.x is None:
         return None
     chosen = (dropped & ~free) | formulation.dropped(solution.x)

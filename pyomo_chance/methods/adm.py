@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from pyomo_chance.algebra.arrays import Array, scaled_rows, unit_rows, zeros
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.core.options import ABOVE_ONE, COUNT, POSITIVE, LocalOptions, option
-from pyomo_chance.core.outcome import Ending
+from pyomo_chance.core.outcome import CEILING_NOTE, Ending
 from pyomo_chance.core.run import Run
 from pyomo_chance.engines.engine import Engine
 from pyomo_chance.engines.solution import Search, Solution
@@ -22,11 +22,24 @@ from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Program, Variables
 from pyomo_chance.problem.scenarios import Scenarios
 from pyomo_chance.search.finish import finish
-from pyomo_chance.subproblems.selection import prepare, raise_if_infeasible, robust_start, spread
+from pyomo_chance.subproblems.starts import (
+    presolved,
+    raise_if_infeasible,
+    robust_start,
+    typical_slack,
+)
 from pyomo_chance.subproblems.subproblem import Subproblem
 
 # The penalty stays put for this many iterations, during which the convex step keeps its Hessian.
 _STAGE = 5
+# Its growth per iteration: slow growth finds better points, but a costly step cannot afford it.
+_GROWTH, _GROWTH_IF_COSTLY, _COSTLY_ENTRIES = 1.02, 1.1, 50_000
+# Beyond this multiple of the first penalty, the objective drowns in the engines' tolerances.
+_CEILING = 1e7
+# Stands for the excess of a row outside its domain.
+_HUGE = 1e12
+# The knapsack must keep its budget to the last digits, but need not be proven optimal.
+_KNAPSACK = Search(tolerance=1e-9, nodes=1000, light=True)
 
 
 @dataclass(frozen=True)
@@ -44,7 +57,7 @@ class AdmOptions(LocalOptions):
 
 
 def solve(run: Run, options: AdmOptions) -> Ending | None:
-    subproblem = Subproblem(run, prepare(run))
+    subproblem = Subproblem(run, presolved(run))
     with run.phase("alternation"):
         x, ending = _alternate(subproblem, options)
     finish(subproblem, subproblem.at(x, subproblem.scenarios.has_rows), options.polish)
@@ -53,42 +66,59 @@ def solve(run: Run, options: AdmOptions) -> Ending | None:
 
 def _alternate(subproblem: Subproblem, options: AdmOptions) -> tuple[Array, Ending | None]:
     run, problem, scenarios = subproblem.run, subproblem.problem, subproblem.scenarios
-    start, prices = robust_start(subproblem)
+    start, sums = robust_start(subproblem)
     if not len(scenarios.body):
         return start.x, None
-    unit, convex_step, engine = spread(start), _ConvexStep(run, problem), run.engine()
-    # At this penalty, all rows together pull on x about as hard as their multipliers do.
-    penalty = prices.sum() / (unit * len(scenarios.body))
-    growth, ceiling = options.growth or convex_step.suggested_growth, 1e7 * penalty
+    unit, convex_step, engine = typical_slack(start), _ConvexStep(run, problem), run.engine()
+    # Step 0. At this penalty, all rows together pull on x about as hard as their multipliers do.
+    penalty = sums.sum() / (unit * len(scenarios.body))
+    growth, ceiling = options.growth or convex_step.suggested_growth, _CEILING * penalty
     x, excess, multipliers = start.x, start.excess, np.zeros(len(scenarios.body))
     for iteration in range(1, options.max_iterations + 1):
-        wanted = np.minimum(excess + multipliers / penalty, 1e12)
-        losses = np.bincount(scenarios.scenario, np.maximum(wanted, 0) ** 2, len(scenarios))
-        dropped = most_valuable(scenarios, losses, engine)
-        targets = np.where(dropped[scenarios.scenario], wanted, np.minimum(wanted, 0))
+        # Step 1: the targets y and the dropped scenarios z, from subproblem (5).
+        targets = _targets(scenarios, excess + multipliers / penalty, engine)
+
+        # Step 2: x, from the convex subproblem (4).
         solution = convex_step.solve(targets - multipliers / penalty, penalty, x)
         raise_if_infeasible(subproblem, solution.status)
         if solution.x is None:
             break
-        moved = scenarios.excess(x := solution.x[: len(x)]) - excess
+        x = solution.x[: len(x)]
+        moved = scenarios.excess(x) - excess
         excess = excess + moved
-        multipliers += options.step * penalty * (excess - targets)
+
+        # Step 3: stop when the rows meet their targets and x rests.
         residual = abs(excess - targets).max() / unit
         if iteration % _STAGE == 0:
             run.record(x, penalty=penalty, residual=residual)
+        if max(residual, abs(moved).max() / unit) <= options.tolerance:
+            break
+
+        # Step 4: update the multipliers by (12), and now and then raise the penalty.
+        multipliers += options.step * penalty * (excess - targets)
+        if iteration % _STAGE == 0:
             penalty *= growth**_STAGE
-        if max(residual, abs(moved).max() / unit) <= options.tolerance or penalty > ceiling:
+        if penalty > ceiling:
+            run.note(CEILING_NOTE, if_no_point=True)
             break
     else:
         return x, Ending.ITERATION_LIMIT
     return x, None
 
 
+def _targets(scenarios: Scenarios, wanted: Array, engine: Engine) -> Array:
+    """The excesses nearest to `wanted` that are positive only in affordable scenarios."""
+    wanted = np.minimum(wanted, _HUGE)
+    losses = np.bincount(scenarios.scenario, np.maximum(wanted, 0) ** 2, len(scenarios))
+    dropped = most_valuable(scenarios, losses, engine)
+    return np.where(dropped[scenarios.scenario], wanted, np.minimum(wanted, 0))
+
+
 def most_valuable(scenarios: Scenarios, values: Array, engine: Engine) -> Array:
     """The affordable scenarios of the largest total value: a ranking, or a knapsack problem."""
     useful = (values > 0) & scenarios.droppable
     ranking = scenarios.fill(
-        np.where(useful, values / np.maximum(scenarios.weights, 1e-300), -np.inf)
+        np.where(useful, values / np.maximum(scenarios.weights, np.finfo(float).tiny), -np.inf)
     )
     items = np.flatnonzero(useful)
     if (ranking == useful).all() or np.ptp(scenarios.weights[items]) == 0:
@@ -97,12 +127,12 @@ def most_valuable(scenarios: Scenarios, values: Array, engine: Engine) -> Array:
     variables = Variables.of(len(items), 0, 1, 1.0 * ranking[items], integer=True)
     budgets = Constraints.at_most(Functions(sp.csr_array(sizes)), scenarios.budgets)
     knapsack = Program(variables, Objective(-values[items] / values[items].max()), budgets)
+    packed = engine.solve(knapsack, _KNAPSACK).x
+    if packed is None:
+        return ranking
     chosen = np.zeros(len(scenarios), dtype=bool)
-    if (
-        packed := engine.solve(knapsack, Search(tolerance=1e-9, nodes=1000, light=True)).x
-    ) is not None:
-        chosen[items] = packed > 0.5
-    return chosen if packed is not None and scenarios.affordable(chosen) else ranking
+    chosen[items] = packed > 0.5
+    return chosen if scenarios.affordable(chosen) else ranking
 
 
 class _ConvexStep:
@@ -127,8 +157,8 @@ class _ConvexStep:
         self._gram = sp.csr_array(
             bodies.lifted.T @ scaled_rows(bodies.lifted, 1.0 * problem.scenarios.sharing)
         )
-        costly = self._gram.nnz > 50_000 or not program.is_convex_quadratic
-        self.suggested_growth = 1.1 if costly else 1.02
+        costly = self._gram.nnz > _COSTLY_ENTRIES or not program.is_convex_quadratic
+        self.suggested_growth = _GROWTH_IF_COSTLY if costly else _GROWTH
 
     def solve(self, targets: Array, penalty: float, x: Array) -> Solution:
         scenarios, program = self._scenarios, self._program

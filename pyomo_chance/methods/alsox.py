@@ -16,11 +16,16 @@ from pyomo_chance.core.run import Run
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints
 from pyomo_chance.search.finish import finish
-from pyomo_chance.subproblems.selection import prepare, raise_if_infeasible, robust_start
+from pyomo_chance.subproblems.starts import presolved, raise_if_infeasible, robust_start
 from pyomo_chance.subproblems.subproblem import Subproblem
 
-_ALTERNATIONS = 20
-_DOUBLINGS = 30
+# An alternation ends after so many rounds, or once a round leaves this share of the violation.
+_ALTERNATIONS, _STALLED_SHARE = 20, 0.99
+# Without a lower bound, steps look for one. The first is this share of the objective, and they
+# double so many times before the problem is taken for unbounded.
+_FIRST_STEP, _DOUBLINGS = 0.25, 30
+# An interval this narrow is closed, however narrow it began.
+_CLOSED = 1e-9
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,7 @@ class AlsoXOptions(LocalOptions):
 
 
 def solve(run: Run, options: AlsoXOptions) -> Ending | None:
-    subproblem = Subproblem(run, prepare(run))
+    subproblem = Subproblem(run, presolved(run))
     with run.phase("bisection"):
         point, ending = _bisect(subproblem, options)
     finish(subproblem, point, options.polish)
@@ -43,31 +48,27 @@ def _bisect(subproblem: Subproblem, options: AlsoXOptions) -> tuple[Point, Endin
     best = robust_start(subproblem)[0]
     relaxed = subproblem.enforce(np.ones(len(scenarios), dtype=bool), best)
     raise_if_infeasible(subproblem, relaxed)
-    if not best.exact:
+    if not best.converged:
         best = subproblem.at(_alternate(run, problem, np.inf, best.x)[0])
         if not scenarios.affordable(best.failing):
             return best, None
     high = best.objective
     low = relaxed.objective if isinstance(relaxed, Point) else -np.inf
-    # Without a lower bound, steps that double look for one.
-    step, width, doublings = max(abs(high), 1.0) / 4, high - low, 0
+    step, width, doublings = _FIRST_STEP * max(abs(high), 1.0), high - low, 0
     for _ in range(options.max_iterations):
-        if (
-            low > -np.inf and high - low <= options.tolerance * width + 1e-9
-        ) or doublings > _DOUBLINGS:
+        bracketed = low > -np.inf
+        closed = bracketed and high - low <= options.tolerance * width + _CLOSED
+        if closed or doublings > _DOUBLINGS:
             return best, None
-        value = (low + high) / 2 if low > -np.inf else high - step
+        value = (low + high) / 2 if bracketed else high - step
         x, feasible = _alternate(run, problem, value, best.x)
         run.record(x, target=value * run.scaled.objective)
         if feasible:
             best = subproblem.at(x)
-            high, step, doublings = (
-                min(value, best.objective),
-                2 * step,
-                doublings + (low == -np.inf),
-            )
+            high, step = min(value, best.objective), 2 * step
+            doublings += not bracketed
         else:
-            low, width = value, width if low > -np.inf else high - value
+            low, width = value, width if bracketed else high - value
     return best, Ending.ITERATION_LIMIT
 
 
@@ -82,14 +83,17 @@ def _alternate(run: Run, problem: Problem, value: float, x: Array) -> tuple[Arra
     subproblem = Subproblem(run, replace(problem, program=program))
     point, weights, least = subproblem.at(x), scenarios.weights, np.inf
     for _ in range(_ALTERNATIONS):
+        # The step in x: the least weighted violation.
         outcome = subproblem.solve(weights, point)
         if not isinstance(outcome, Point):
             break
         point = outcome
         if scenarios.affordable(point.failing):
             return point.x, True
+        # The step in the weights: drop the most violated scenarios.
         weights = scenarios.weights * ~scenarios.fill(point.worst)
-        if (violation := point.penalised(weights)) >= 0.99 * least:
+        violation = point.penalised(weights)
+        if violation >= _STALLED_SHARE * least:
             break
         least = violation
     return point.x, False

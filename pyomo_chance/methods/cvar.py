@@ -3,8 +3,6 @@
 Rockafellar and Uryasev, "Optimization of conditional value-at-risk".
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from pyomo_chance.algebra.functions import Functions
@@ -14,12 +12,13 @@ from pyomo_chance.core.run import Run
 from pyomo_chance.engines.solution import Solution, Status
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints
-from pyomo_chance.subproblems.selection import prepare
+from pyomo_chance.subproblems.starts import presolved
 from pyomo_chance.subproblems.subproblem import Subproblem
 from pyomo_chance.subproblems.tail import Tail, without_slack_chances
 
 
 def approximate(run: Run, problem: Problem) -> Solution:
+    """The solution of the approximation, in the problem's own variables."""
     problem = without_slack_chances(problem)
     scenarios, x = problem.scenarios, problem.starting_point()
     # CVaR depends on the units of a scenario's rows, so they get back those that the user wrote.
@@ -31,7 +30,7 @@ def approximate(run: Run, problem: Problem) -> Solution:
     program = tail.program.with_constraints(Constraints.at_most(Functions(means), 0.0))
     solution = tail.rows.solve(program.started_at(tail.start(x)), x)
     if solution.status is Status.INFEASIBLE:
-        elastic = Subproblem(run, replace(problem, program=problem.program.without_objective()))
+        elastic = Subproblem(run, problem.without_objective())
         nearest = elastic.solve(scenarios.weights, elastic.at(x))
         if not isinstance(nearest, Status):
             run.note_attempt(nearest.x)
@@ -44,7 +43,7 @@ def approximate(run: Run, problem: Problem) -> Solution:
 def solve(run: Run, options: Options) -> Ending | None:
     run.forget_start()
     with run.phase("cvar"):
-        solution = approximate(run, prepare(run, quantile_bounds=False))
+        solution = approximate(run, presolved(run, quantile_bounds=False))
         if solution.x is not None:
             run.record(solution.x)
     if solution.status is Status.UNBOUNDED:

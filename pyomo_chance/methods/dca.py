@@ -9,20 +9,25 @@ from pyomo_chance.engines.solution import Status
 from pyomo_chance.methods import cvar
 from pyomo_chance.problem.program import Constraints
 from pyomo_chance.search.finish import finish
-from pyomo_chance.subproblems.selection import better_than, prepare
+from pyomo_chance.subproblems.selection import better_than
+from pyomo_chance.subproblems.starts import presolved
 from pyomo_chance.subproblems.subproblem import Subproblem
 from pyomo_chance.subproblems.tail import Tail, Tangent, without_slack_chances
 
+# The iterations end once a step gains less than this share of the objective.
+_STALLED = 1e-6
+
 
 def solve(run: Run, options: LocalOptions) -> Ending | None:
-    problem = without_slack_chances(prepare(run, quantile_bounds=False))
+    problem = without_slack_chances(presolved(run, quantile_bounds=False))
     with run.phase("cvar"):
         start = cvar.approximate(run, problem)
         if start.x is not None:
             run.record(start.x)
     if start.status is Status.UNBOUNDED:
         return Ending.UNBOUNDED
-    if (x := run.x) is None:
+    x = run.x
+    if x is None:
         run.notes.append(
             "DCA needs a feasible start, and the CVaR approximation gave none"
             f" ({start.status.name.lower()}). It is conservative, so the problem itself may have a"
@@ -33,6 +38,7 @@ def solve(run: Run, options: LocalOptions) -> Ending | None:
     point = subproblem.at(x)
     with run.phase("dca"):
         for _ in range(options.max_iterations):
+            # The constraint G1 - G2 <= 0, with G2 replaced by its tangent.
             tangent = Tangent.at(problem, point)
             difference = tail.sums(tangent.weight + tangent.critical) - widened(
                 tangent.slope, tail.width
@@ -45,10 +51,10 @@ def solve(run: Run, options: LocalOptions) -> Ending | None:
                 break
             before, point = point, subproblem.at(solution.x[: len(x)], problem.scenarios.has_rows)
             run.record(point.x)
-            if point.objective >= better_than(before.objective) - 1e-6 * abs(before.objective):
+            if point.objective >= better_than(before.objective) - _STALLED * abs(before.objective):
                 break
         else:
             ending = Ending.ITERATION_LIMIT
-    subproblem = Subproblem(run, prepare(run))
+    subproblem = Subproblem(run, presolved(run))
     finish(subproblem, subproblem.at(point.x), options.polish)
     return ending

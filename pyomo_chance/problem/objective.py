@@ -1,7 +1,7 @@
 """An objective to minimise, split into the parts by which an engine is chosen."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,6 +22,10 @@ from pyomo_chance.algebra.terms import Terms
 
 # A denser test of convexity would take minutes; a larger block is treated as not convex.
 _LARGEST_TESTED_BLOCK = 6000
+# Factoring a Hessian pays for this many variables, if one in so many entries is filled.
+_FACTORED_WIDTHS, _FACTORED_SPARSITY = range(10, 501), 5
+# Relative to a unit diagonal: the error of rounding, and the negative curvature that it can cause.
+_ROUNDING, _NEGLIGIBLE_CURVATURE = 1e-12, 1e-9
 
 
 class Written(NamedTuple):
@@ -31,13 +35,26 @@ class Written(NamedTuple):
     constant: float
     offsets: float
 
+    @staticmethod
+    def of(function: Functions, constant: float) -> "Written | None":
+        """None if multiplying the objective out loses no digits."""
+        terms = function.terms
+        quadratic = _quadratic(terms)
+        first, last = terms.starts[:-1][quadratic], terms.starts[1:][quadratic] - 1
+        weights = function.weights.toarray()[0][quadratic]
+        offsets = float(abs(weights) @ abs(terms.offset[first] * terms.offset[last]))
+        return Written(function, constant, offsets) if offsets else None
+
+
+def _quadratic(terms: Terms) -> Array:
+    return terms.of_shape(SQUARE) | terms.of_shape(PRODUCT)
+
 
 @dataclass(frozen=True, eq=False)
 class Objective:
     """`constant + cost @ x + x @ hessian @ x / 2 + curved(x)`.
 
-    `convex` speaks of `hessian` alone. `curved` is one row, with no linear part. `written`
-    is kept only for the objective as it was read, and only where expanding it may lose digits.
+    `convex` speaks of `hessian` alone. `curved` is one row, with no linear part.
     """
 
     cost: Array
@@ -45,7 +62,6 @@ class Objective:
     hessian: Sparse | None = None
     convex: bool = True
     curved: Functions | None = None
-    written: Written | None = None
 
     @staticmethod
     def of(function: Functions, constant: float) -> "Objective":
@@ -54,7 +70,7 @@ class Objective:
         if not function.nonlinear:
             return objective
         terms, weights = function.terms, function.weights.toarray()[0]
-        quadratic = terms.per_term([group.shape in (SQUARE, PRODUCT) for group in terms.groups])
+        quadratic = _quadratic(terms)
         rest = Functions.of(zeros(1, function.width), sp.csr_array([weights * ~quadratic]), terms)
         objective = objective.plus_function(rest)
         if not quadratic.any():
@@ -64,10 +80,8 @@ class Objective:
         left_offset, right_offset = terms.offset[first[quadratic]], terms.offset[last[quadratic]]
         half = left.T @ scaled_rows(right, weight)
         hessian = sp.csr_array(half + half.T)
-        offsets = float(abs(weight) @ abs(left_offset * right_offset))
         return replace(
             objective,
-            written=Written(function, constant, offsets) if offsets else None,
             cost=objective.cost + (weight * right_offset) @ left + (weight * left_offset) @ right,
             constant=constant + float(weight @ (left_offset * right_offset)),
             hessian=hessian if hessian.nnz else None,
@@ -79,20 +93,12 @@ class Objective:
         return self.hessian is None and self.curved is None
 
     def value(self, x: Array) -> float:
-        if self.written:
-            return float(self.written.function.values(x)[0] + self.written.constant)
         value = self.constant + self.cost @ x
         if self.hessian is not None:
             value += x @ (self.hessian @ x) / 2
         if self.curved is not None:
             value += self.curved.values(x)[0]
         return float(value)
-
-    def is_blurred_at(self, value: float) -> bool:
-        """Whether `value` is the small difference of parts too large for an engine to resolve."""
-        if self.written is None or self.hessian is None:
-            return False
-        return 1e-9 * self.written.offsets > 1e-4 * abs(value) + 1e-3 * abs(self.hessian).max()
 
     def gradient(self, x: Array) -> Array:
         gradient = self.cost if self.hessian is None else self.cost + self.hessian @ x
@@ -118,15 +124,18 @@ class Objective:
         if self.hessian is None or not self.convex:
             return None
         used = np.flatnonzero(np.diff(self.hessian.indptr))
-        if not 10 <= len(used) <= 500 or 5 * self.hessian.nnz < len(used) ** 2:
+        if (
+            len(used) not in _FACTORED_WIDTHS
+            or _FACTORED_SPARSITY * self.hessian.nnz < len(used) ** 2
+        ):
             return None
         block = self.hessian[used][:, used].toarray() / 2
-        size = np.sqrt(np.maximum(block.diagonal(), 1e-300))
+        size = np.sqrt(np.maximum(block.diagonal(), np.finfo(float).tiny))
         block = block / size / size[:, None]
         # Cholesky with pivots, which takes a singular matrix too.
         factor, pivots, rank, _ = dpstrf(block)
         roots = np.triu(factor)[:rank, np.argsort(pivots)]
-        if not rank or abs(roots.T @ roots - block).max() > 1e-12:
+        if not rank or abs(roots.T @ roots - block).max() > _ROUNDING:
             return None
         return sp.csr_array(roots * size) @ unit_rows(used, len(self.cost))
 
@@ -135,7 +144,7 @@ class Objective:
         if function.nonlinear:
             added = Functions(zeros(1, function.width), function.nonlinear)
             curved = added if curved is None else curved.plus_functions(added)
-        return self._changed(cost=self.cost + function.linear.toarray()[0], curved=curved)
+        return replace(self, cost=self.cost + function.linear.toarray()[0], curved=curved)
 
     def extended(self, cost: Array) -> "Objective":
         """With further variables, at the given costs."""
@@ -144,10 +153,11 @@ class Objective:
             starts = np.concatenate([hessian.indptr, np.full(len(cost), hessian.nnz, np.int32)])
             hessian = sp.csr_array((hessian.data, hessian.indices, starts), shape=(width, width))
         curved = self.curved and self.curved.widened(width)
-        return self._changed(cost=np.concatenate([self.cost, cost]), hessian=hessian, curved=curved)
+        return replace(self, cost=np.concatenate([self.cost, cost]), hessian=hessian, curved=curved)
 
     def scaled(self, factor: float) -> "Objective":
-        return self._changed(
+        return replace(
+            self,
             cost=factor * self.cost,
             constant=factor * self.constant,
             hessian=None if self.hessian is None else factor * self.hessian,
@@ -160,10 +170,10 @@ class Objective:
         if hessian is not None:
             hessian = scaled_rows(scaled_columns(hessian, units), units)
         curved = self.curved and self.curved.in_units(units)
-        return self._changed(cost=self.cost * units, hessian=hessian, curved=curved)
+        return replace(self, cost=self.cost * units, hessian=hessian, curved=curved)
 
-    def _changed(self, **parts: Any) -> "Objective":
-        return replace(self, written=None, **parts)
+    def with_hessian(self, hessian: Sparse | None) -> "Objective":
+        return replace(self, hessian=hessian)
 
 
 def is_semidefinite(matrix: Sparse) -> bool:
@@ -174,12 +184,15 @@ def is_semidefinite(matrix: Sparse) -> bool:
     unit = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     matrix = scaled_rows(scaled_columns(matrix, unit), unit)
     _, block = connected_components(matrix, directed=False)
-    for doubtful in np.unique(block[abs(matrix).sum(axis=1) > 2 + 1e-12]):
+    # A block whose diagonal dominates each row needs no factorisation.
+    for doubtful in np.unique(block[abs(matrix).sum(axis=1) > 2 + _ROUNDING]):
         members = np.flatnonzero(block == doubtful)
         if len(members) > _LARGEST_TESTED_BLOCK:
             return False
         try:
-            np.linalg.cholesky(matrix[members][:, members].toarray() + 1e-9 * np.eye(len(members)))
+            np.linalg.cholesky(
+                matrix[members][:, members].toarray() + _NEGLIGIBLE_CURVATURE * np.eye(len(members))
+            )
         except np.linalg.LinAlgError:
             return False
     return True

@@ -2,22 +2,37 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.algebra.shape import SMOOTH, External
+from pyomo_chance.problem.objective import Written
 from pyomo_chance.problem.program import Constraints, Program, Variables
 from pyomo_chance.problem.scenarios import Chance, Scenarios
+from pyomo_chance.problem.tolerances import ENGINE_ERROR
+
+# An error in the objective matters beyond the usual gap of a nonlinear proof or, near an objective
+# of zero, beyond this share of its curvature.
+_NOTICED_SHARE, _NOTICED_CURVATURE = 1e-4, 1e-3
+# A guessed start keeps this far from a bound, which is often the edge of a function's domain.
+_START_MARGIN = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`public` marks variables that may be used by something which the problem does not show."""
+    """Minimise the program's objective, while enough of the scenarios hold.
+
+    `public` marks variables that may be used by something which the problem does not show, and
+    so are no recourse. `written` is the objective as the modeller wrote it, where multiplying it
+    out loses digits; only the problem as it was read has one.
+    """
 
     program: Program
     scenarios: Scenarios
     public: Array | None = None
+    written: Written | None = None
 
     @property
     def variables(self) -> Variables:
@@ -86,6 +101,28 @@ class Problem:
         """The given scenario rows as ordinary constraints."""
         return Constraints.at_most(self.scenarios.functions(rows), self.scenarios.limit[rows])
 
+    def objective_at(self, x: Array) -> float:
+        if self.written is None:
+            return self.program.objective.value(x)
+        function = self.written.function
+        return float(function.values(x[: function.width])[0] + self.written.constant)
+
+    def loses_digits_at(self, value: float) -> bool:
+        """Whether this objective is the small difference of parts too large for an engine."""
+        hessian = self.program.objective.hessian
+        if self.written is None or hessian is None:
+            return False
+        noticed = _NOTICED_SHARE * abs(value) + _NOTICED_CURVATURE * abs(hessian).max()
+        return ENGINE_ERROR * self.written.offsets > noticed
+
+    def with_program(self, **parts: Any) -> "Problem":
+        """With other `variables`, another `objective` or other `constraints`."""
+        written = None if "objective" in parts else self.written
+        return replace(self, program=replace(self.program, **parts), written=written)
+
+    def without_objective(self) -> "Problem":
+        return self.with_program(objective=self.program.without_objective().objective)
+
     def relaxed(self) -> "Problem":
         return replace(self, program=self.program.relaxed())
 
@@ -101,7 +138,7 @@ class Problem:
         variables = self.variables
         lower, upper = variables.lower, variables.upper
         given = ~np.isnan(variables.start)
-        margin = np.minimum(1.0, (upper - lower) / 2)
+        margin = np.minimum(1.0, (upper - lower) / 2) * _START_MARGIN
         generator = np.random.default_rng(0)
         # Zero is a stationary point of many functions, and the edge of many domains.
         guesses = [
@@ -109,7 +146,7 @@ class Problem:
             *(10.0**k * generator.random(len(lower)) for k in range(-2, 3)),
         ]
         guesses += [-guess for guess in guesses]
-        inside = [np.clip(guess, lower + margin * 0.1, upper - margin * 0.1) for guess in guesses]
+        inside = [np.clip(guess, lower + margin, upper - margin) for guess in guesses]
         kept = [np.where(given, np.clip(variables.start, lower, upper), guess) for guess in inside]
         return next((x for x in (*kept, *inside) if self._is_defined_at(x)), kept[0])
 

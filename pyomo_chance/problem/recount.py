@@ -101,5 +101,5 @@ def recount(problem: Problem, x: Array) -> Recount:
     violation = ordinary_violation(problem.program.constraints, x, variables.integer)
     if (variables.lower > variables.upper).any() or not np.isfinite(x).all():
         violation = np.inf
-    objective = problem.program.objective.value(x)
+    objective = problem.objective_at(x)
     return Recount(x, objective, failed, reliabilities(scenarios, failed), shortfall, violation)

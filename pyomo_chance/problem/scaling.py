@@ -13,11 +13,32 @@ from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Program, Variables
 from pyomo_chance.problem.scenarios import Scenarios
-from pyomo_chance.problem.tolerances import ENGINE_ERROR, TOLERANCE, continuous_part, row_scales
+from pyomo_chance.problem.tolerances import (
+    ENGINE_ERROR,
+    ROUNDING_ERROR,
+    TOLERANCE,
+    continuous_part,
+    row_scales,
+)
 
 # Engines cope with variables of these sizes, and a guess at the size can be wrong by as much.
 _ORDINARY_SIZES = (1e-3, 1e4)
-_SAMPLED_ROWS = 5000
+# So many scenario rows tell the variables' sizes as well as all would, in so many sweeps.
+_SAMPLED_ROWS, _SWEEPS = 5000, 20
+# A row's unit is at most this many of its scales, which keeps its tolerance ten times the engines'.
+# It is at least this share of its largest coefficient, or the engines could not solve it at all.
+_SCALES_PER_UNIT, _SMALLEST_ROW_UNIT = 100, 1e-6
+# To join its family, a row's own unit may shrink and grow by these factors.
+_FAMILY_SHRINK, _FAMILY_GROWTH = 100, 10
+# Too large a unit of the objective would hide real differences below the engines' tolerances, so a
+# guess that the variables are large is discounted by up to this share.
+_DISCOUNT = 1e-3
+# Costs this many times above the next lower ones are penalties, which a good solution does not pay.
+_PENALTY_STEP = 1e3
+# The engines resolve costs down to this share of the largest; in a proof, this one.
+_FINEST_COST, _FINEST_IN_PROOF = 1e-9, 1e-10
+# A proof has a unit of at most this many times the smallest cost.
+_PROOF_UNIT = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,18 +60,18 @@ class Scaled:
         sizes = abs(objective.cost[objective.cost != 0])
         if not objective.is_linear or not len(sizes):
             return 1.0
-        return float(min(max(100 * sizes.min(), 1e-10 * sizes.max()), 1.0))
+        return float(min(max(_PROOF_UNIT * sizes.min(), _FINEST_IN_PROOF * sizes.max()), 1.0))
 
 
 def scale(problem: Problem) -> Scaled:
     units, old = _variable_units(problem), problem.variables
     variables = Variables(old.lower / units, old.upper / units, old.integer, old.start / units)
     objective = problem.program.objective.in_units(units)
-    # Too large a unit would hide real differences below the engines' tolerances, so a guess that
-    # the variables are large counts only in part.
     objective_unit = _objective_unit(objective)
     objective_unit = float(
-        np.clip(_objective_unit(problem.program.objective), 1e-3 * objective_unit, objective_unit)
+        np.clip(
+            _objective_unit(problem.program.objective), _DISCOUNT * objective_unit, objective_unit
+        )
     )
     constraints = _scaled_constraints(problem.program, units)
     scenarios, row_units = _scaled_scenarios(problem.scenarios, units)
@@ -61,7 +82,11 @@ def scale(problem: Problem) -> Scaled:
 def _row_units(functions: Functions, scales: Array) -> Array:
     """The largest coefficient, or less where an engine's tolerance would then exceed ours."""
     largest = functions.largest_coefficients
-    return np.where(largest > 0, np.clip(100 * scales, 1e-6 * largest, largest), scales)
+    return np.where(
+        largest > 0,
+        np.clip(_SCALES_PER_UNIT * scales, _SMALLEST_ROW_UNIT * largest, largest),
+        scales,
+    )
 
 
 def _scaled_constraints(program: Program, units: Array) -> Constraints:
@@ -89,7 +114,7 @@ def _scaled_scenarios(scenarios: Scenarios, units: Array) -> tuple[Scenarios, Ar
     typical = np.exp(np.bincount(family, np.log(own[body])) / np.maximum(np.bincount(family), 1))
     unit = own.copy()
     unit[body] = typical[family]
-    unit = np.clip(unit, own / 100, own * 10)
+    unit = np.clip(unit, own / _FAMILY_SHRINK, own * _FAMILY_GROWTH)
     scaled = replace(
         scenarios,
         bodies=bodies.scaled(1 / unit),
@@ -100,18 +125,18 @@ def _scaled_scenarios(scenarios: Scenarios, units: Array) -> tuple[Scenarios, Ar
 
 
 def _objective_unit(objective: Objective) -> float:
+    """The median size of the real costs."""
     parts = [objective.cost]
     if objective.hessian is not None:
         parts.append(abs(objective.hessian).max(axis=1).toarray().ravel())
     if objective.curved is not None:
         parts.append(objective.curved.weights.data)
     sizes = abs(np.concatenate(parts))
-    sizes = np.sort(sizes[sizes > 1e-14 * sizes.max(initial=0.0)])
+    sizes = np.sort(sizes[sizes > ROUNDING_ERROR * sizes.max(initial=0.0)])
     if not len(sizes):
         return 1.0
-    # Costs far above the others are penalties, which a good solution does not pay.
-    real = np.split(sizes, np.flatnonzero(sizes[1:] > 1e3 * sizes[:-1]) + 1)[0]
-    return float(max(real[(len(real) - 1) // 2], 1e-9 * sizes[-1]))
+    real = np.split(sizes, np.flatnonzero(sizes[1:] > _PENALTY_STEP * sizes[:-1]) + 1)[0]
+    return float(max(real[(len(real) - 1) // 2], _FINEST_COST * sizes[-1]))
 
 
 def _variable_units(problem: Problem) -> Array:
@@ -143,7 +168,7 @@ def _variable_units(problem: Problem) -> Array:
     free = np.append(~variables.integer, False)
     free[[c.risk_variable for c in scenarios.chances if c.risk_variable is not None]] = False
     exponent = np.zeros(len(free))
-    for _ in range(20):
+    for _ in range(_SWEEPS):
         level = _means(row, size + exponent[column], len(limits))
         exponent = np.where(free, _means(column, level[row] - size, len(free)), 0.0)
     # A bound can show that a variable is small. A large one often only stands for infinity.
@@ -167,7 +192,7 @@ def _has_big_m(functions: Functions, integer: Array) -> Array:
 def _with_squares_as_rows(functions: Functions, limits: Array) -> tuple[Sparse, Array]:
     """`w * a**2` beside the limit b says as much of a's size as the row `a <= sqrt(b / w)`."""
     terms, weights = functions.terms, functions.weights
-    squares = terms.per_term([group.shape == SQUARE for group in terms.groups]).astype(bool)
+    squares = terms.of_shape(SQUARE)
     entries = np.flatnonzero(squares[weights.indices])[:_SAMPLED_ROWS]
     roots = np.sqrt(limits[owners(weights.indptr)[entries]] / abs(weights.data[entries]))
     arguments = terms.matrix[terms.starts[weights.indices[entries]]]

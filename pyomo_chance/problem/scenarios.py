@@ -11,6 +11,8 @@ from pyomo_chance.algebra.functions import Functions
 
 # Lets 0.29 * 100, which is 28.999999999999996, count as 29.
 _ROUNDING = 1 + 1e-12
+# Up to this many rows in each scenario, a loop over them is several times faster than a reduction.
+_FEW_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -119,8 +121,8 @@ class Scenarios:
 
     def worst(self, per_row: Array) -> Array:
         """The largest value among each scenario's rows."""
-        if 0 < (size := self._rows_each) <= 10:
-            # Several times faster than a reduction over so many short segments.
+        size = self._rows_each
+        if 0 < size <= _FEW_ROWS:
             return reduce(np.maximum, (per_row[place::size] for place in range(size)))
         return per_segment(np.maximum, per_row, self.starts, -np.inf)
 

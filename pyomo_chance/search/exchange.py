@@ -1,80 +1,66 @@
 """Local search by exchange: release a costly scenario, and enforce one that nearly holds."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.core.point import Point
+from pyomo_chance.core.run import Run
+from pyomo_chance.search.descent import descend
 from pyomo_chance.subproblems.selection import (
+    HIGHEST_PRIORITY,
     Selection,
     better_than,
-    descend,
     release_value,
-    select,
+    solve_selection,
 )
 from pyomo_chance.subproblems.subproblem import Subproblem
 
-# The default effort, in the tally's units of work.
+# The default effort, in the tally's units of work: about half a second.
 WORK = 1e7
+# With integers each trial is a MILP, so only the most promising releases get one.
+_INTEGER_CANDIDATES = 10
 
 
-def improve(
-    subproblem: Subproblem, current: Selection, work: float = WORK, depth: int = 1
-) -> Selection:
-    """Take improving exchanges until none is left or the work is spent.
-
-    `depth` is the number of dropped scenarios that are tried in the place of a released one.
-    """
-    limit, failures = subproblem.run.tally.work + work, np.zeros(len(subproblem.scenarios))
+def improve(subproblem: Subproblem, current: Selection, work: float = WORK) -> Selection:
+    """Take improving exchanges until none is left or the work is spent."""
+    run, scenarios = subproblem.run, subproblem.scenarios
+    limit, failures = run.tally.work + work, np.zeros(len(scenarios))
     while True:
         value = release_value(subproblem, current.point)
         dropped = current.dropped & current.point.failing
-        candidates = np.flatnonzero((value > -np.inf) & ~dropped & subproblem.scenarios.droppable)
+        candidates = np.flatnonzero((value > -np.inf) & ~dropped & scenarios.droppable)
         if subproblem.problem.program.has_integers:
-            candidates = candidates[np.argsort(-value[candidates])[:10]]
+            candidates = candidates[np.argsort(-value[candidates])[:_INTEGER_CANDIDATES]]
         # A release that failed before will most likely fail again, so the others go first.
         for released in candidates[np.lexsort((-value[candidates], failures[candidates]))]:
-            if subproblem.run.tally.work >= limit:
+            if run.tally.work >= limit:
                 return current
-            found = _exchange(subproblem, current, dropped, released, depth)
+            found = _exchange(subproblem, current, dropped, released)
             if found is not None:
                 current = descend(subproblem, found)
-                if current.point.objective <= subproblem.run.value + 1e-9:
-                    subproblem.run.record(current.point.x)
+                record_if_best(run, current)
                 break
             failures[released] += 1
         else:
             return current
 
 
+def record_if_best(run: Run, found: Selection) -> None:
+    """Put a point into the history, unless the incumbent is better."""
+    if run.value >= better_than(found.point.objective):
+        run.record(found.point.x)
+
+
 def _exchange(
-    subproblem: Subproblem, current: Selection, dropped: Array, released: int, depth: int
+    subproblem: Subproblem, current: Selection, dropped: Array, released: int
 ) -> Selection | None:
-    cutoff = better_than(current.point.objective)
-    wider = dropped.copy()
+    """Drop `released` too, and then enforce the least violated until the risk is met again."""
+    cutoff, wider = better_than(current.point.objective), dropped.copy()
     wider[released] = True
     relaxed = subproblem.enforce(wider, current.point, cutoff)
     if not isinstance(relaxed, Point):
         return None
-    for trial in _affordable_parts(subproblem, wider, relaxed, released, depth):
-        found = select(subproblem, trial, relaxed, cutoff)
-        if found is not None and found.beats(current):
-            return found
-    return None
-
-
-def _affordable_parts(
-    subproblem: Subproblem, wider: Array, point: Point, released: int, depth: int
-) -> Iterator[Array]:
-    """Selections within `wider` that still drop `released`, enforcing the least violated first."""
-    scenarios = subproblem.scenarios
-    priority = np.where(wider, np.minimum(point.worst, 1e300), -np.inf)
+    priority = np.where(wider, np.minimum(relaxed.worst, HIGHEST_PRIORITY), -np.inf)
     priority[released] = np.inf
-    for _ in range(depth):
-        trial = scenarios.fill(priority)
-        yield trial
-        enforced = wider & ~trial
-        if not enforced.any() or (priority[enforced] == 1e301).all():
-            return
-        priority[enforced] = 1e301
+    found = solve_selection(subproblem, subproblem.scenarios.fill(priority), relaxed, cutoff)
+    return found if found is not None and found.beats(current) else None

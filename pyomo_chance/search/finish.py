@@ -1,38 +1,74 @@
 """How every local method ends: the solve on its selection, then the local search if wanted."""
 
+import enum
 from functools import partial
 
 from pyomo_chance.core.options import LocalOptions
 from pyomo_chance.core.outcome import Ending
 from pyomo_chance.core.point import Point
 from pyomo_chance.core.run import Method, Run
+from pyomo_chance.problem.problem import Problem
 from pyomo_chance.search import exchange, growth, rounding, tabu
-from pyomo_chance.subproblems.selection import Selection, better_than, prepare, settle
+from pyomo_chance.search.descent import caught_up, local_optimum
+from pyomo_chance.subproblems.selection import Selection
+from pyomo_chance.subproblems.starts import presolved
 from pyomo_chance.subproblems.subproblem import Subproblem
 
+# The share of a time limit that a method may use. The rest turns its latest iterate into an answer.
+_OWN_SHARE = 0.85
 
-def finish(subproblem: Subproblem, point: Point, polish: bool) -> Selection | None:
-    run, problem = subproblem.run, subproblem.problem
-    if polish and (tabu.suits(problem) or growth.suits(problem)):
-        # These searches cost less than one MILP, so they go first and only their best gets one.
-        with run.phase("local search"):
-            if tabu.suits(problem):
-                tabu.search(run, problem, point.x, exchange.WORK)
-            else:
-                growth.grow(subproblem)
-        if run.x is not None:
-            point, polish = subproblem.at(run.x), False
+
+class LocalSearch(enum.Enum):
+    EXCHANGE = "exchanges of scenarios"
+    ROUNDING = "exchanges with the integers held, and then with them free"
+    TABU = "tabu search on the integer variables"
+    GROWTH = "enforcing scenarios one at a time"
+
+
+def local_search_for(problem: Problem) -> LocalSearch:
+    """The local search that suits a problem. This is the one place that chooses."""
+    if not problem.program.has_integers:
+        return LocalSearch.EXCHANGE
+    if tabu.suits(problem):
+        return LocalSearch.TABU
+    return LocalSearch.GROWTH if growth.suits(problem) else LocalSearch.ROUNDING
+
+
+def finish(
+    subproblem: Subproblem, point: Point, polish: bool, work: float = exchange.WORK
+) -> Selection | None:
+    """Turn a method's last iterate into a local optimum, and with `polish` spend `work` on it."""
+    run = subproblem.run
+    if polish and search_integers(subproblem, point, work) and run.x is not None:
+        point, polish = subproblem.at(run.x), False
     with run.phase("selection"):
-        found = _caught_up(subproblem, settle(subproblem, point))
+        found = caught_up(subproblem, local_optimum(subproblem, point))
         if found is not None:
             run.record(found.point.x)
     if found is None or not polish:
         return found
     with run.phase("local search"):
-        if problem.program.has_integers:
+        if subproblem.problem.program.has_integers:
             rounding.complete(subproblem, found.point.x)
-            found = _caught_up(subproblem, found) or found
-        return exchange.improve(subproblem, found)
+            found = caught_up(subproblem, found)
+        assert found is not None
+        return exchange.improve(subproblem, found, work)
+
+
+def search_integers(subproblem: Subproblem, point: Point, work: float) -> bool:
+    """Run the model's local search if it needs no solved selection. False if it does need one.
+
+    These searches cost less than one MILP, so they go first, and only their best point gets one.
+    """
+    run, kind = subproblem.run, local_search_for(subproblem.problem)
+    if kind not in (LocalSearch.TABU, LocalSearch.GROWTH):
+        return False
+    with run.phase("local search"):
+        if kind is LocalSearch.TABU:
+            tabu.search(run, subproblem.problem, point.x, work)
+        else:
+            growth.grow(subproblem)
+    return True
 
 
 def finishing_in_time(method: Method) -> Method:
@@ -47,19 +83,11 @@ def finishing_in_time(method: Method) -> Method:
 def _finish_in_time(method: Method, run: Run, options: LocalOptions) -> Ending | None:
     if not run.problem.is_smooth:
         return method(run, options)
-    with run.clock.allowing(0.85 * run.clock.remaining):
+    with run.clock.allowing(_OWN_SHARE * run.clock.remaining):
         ending = method(run, options)
         if ending in (Ending.INFEASIBLE, Ending.UNBOUNDED) or not run.clock.expired:
             return ending
     if run.latest is not None:
-        subproblem = Subproblem(run, prepare(run))
+        subproblem = Subproblem(run, presolved(run))
         finish(subproblem, subproblem.at(run.latest), options.polish)
     return Ending.TIME_LIMIT
-
-
-def _caught_up(subproblem: Subproblem, found: Selection | None) -> Selection | None:
-    """`found`, or the local optimum at the run's best point if that is better."""
-    run = subproblem.run
-    if run.x is not None and (found is None or run.value < better_than(found.point.objective)):
-        return settle(subproblem, subproblem.at(run.x)) or found
-    return found

@@ -6,20 +6,38 @@ takes a thousand moves in the time of a few small MILPs.
 """
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pyomo_chance.algebra.arrays import Array, smallest
+from pyomo_chance.algebra.arrays import Array, running_sums, smallest
 from pyomo_chance.core.run import Run
 from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.subproblems.selection import better_than
 
+# The rows are kept dense, which takes 40 MB at this size.
 _MOST_ENTRIES = 5_000_000
 # The moves between two returns to the best point, and the most for which a variable then rests.
 _SPELL, _TENURE = 15, 5
-# Pairs are formed among so many steps. All are judged on so many rows, and the best on all rows.
-_PAIRED, _SCREEN, _FINALISTS = 70, 100, 12
+# Pairs are formed among so many steps. All are judged on so many rows, and the best on all rows,
+# along with a few that improve the objective.
+_PAIRED, _SCREEN, _FINALISTS, _IMPROVERS = 70, 100, 12, 3
+# The screen is chosen among this many times its size of scenario rows, and of ordinary rows.
+_SCENARIO_POOL, _ORDINARY_POOL = 10, 3
+# The price of a violation rises and falls by these factors, within this range.
+_RISE, _FALL, _PRICES = 1.2, 0.8, (1e-9, 1e9)
+# No risk excuses an ordinary row, so its violation counts this many times.
+_ORDINARY_WEIGHT = 10
+# So many points are remembered, by random keys of this range.
+_MEMORY, _KEYS = 1000, 2**30
+# A move's work in the tally: a fixed part, and a unit for so many coefficients.
+_WORK_PER_MOVE, _ENTRIES_PER_WORK = 1e4, 100
+# Covers the rounding in a sum of coefficients or of weights.
+_ROUNDING = 1e-9
+
+# `ccp` searches one problem many times, and its dense rows are costly to build.
+_ROWS: "WeakKeyDictionary[Problem, _Rows]" = WeakKeyDictionary()
 
 
 def suits(problem: Problem) -> bool:
@@ -44,6 +62,8 @@ def search(run: Run, problem: Problem, guess: Array, work: float) -> None:
     while run.tally.work < deadline:
         before = run.value
         for variable in run.random.permutation(movable):
+            if run.tally.work >= deadline:
+                return
             walk.restart(variable)
             for _ in range(_SPELL):
                 if run.tally.work >= deadline or not walk.step():
@@ -88,12 +108,14 @@ class _Moves(NamedTuple):
 
 
 class _Walk:
-    """A point is known by its product with a random `key`, and is not visited twice."""
+    """The current point and the tabu lists. A point is known by its product with a random key."""
 
     def __init__(self, run: Run, problem: Problem, guess: Array) -> None:
-        self._run, self._problem, self._rows = run, problem, _Rows(problem)
+        if problem not in _ROWS:
+            _ROWS[problem] = _Rows(problem)
+        self._run, self._problem, self._rows = run, problem, _ROWS[problem]
         self._x, self._price = problem.variables.snapped(guess), 1.0
-        self._key, self._visited = run.random.integers(2**30, size=len(guess)), np.empty(0)
+        self._key, self._visited = run.random.integers(_KEYS, size=len(guess)), np.empty(0)
         self._resting = np.zeros(len(guess))
 
     def restart(self, variable: int) -> None:
@@ -107,9 +129,9 @@ class _Walk:
         """Take the best move that is allowed. False if there is none."""
         run, variables, x = self._run, self._problem.variables, self._x
         run.clock.check()
-        run.tally.work += 1e4 + self._rows.count * (1 + len(x) / 100)
+        run.tally.work += _WORK_PER_MOVE + self._rows.count * (1 + len(x) / _ENTRIES_PER_WORK)
         self._resting -= 1
-        self._visited = np.append(self._visited[-1000:], x.round() @ self._key)
+        self._visited = np.append(self._visited[-_MEMORY:], x.round() @ self._key)
         up, down = (self._resting < 0) & [x < variables.upper, x > variables.lower]
         moves = _Moves.among(np.flatnonzero(up), np.flatnonzero(down), run.random)
         moves = moves.take(~np.isin(self._visited[-1] + moves.change(self._key), self._visited))
@@ -124,7 +146,7 @@ class _Walk:
         column, sign = moves.take(finalists[best])
         self._x = x + np.bincount(column, sign, len(x))
         self._resting[column] = run.random.integers(_TENURE, size=2)
-        self._price = np.clip(self._price * (1.2 if violations[best] else 0.8), 1e-9, 1e9)
+        self._price = np.clip(self._price * (_RISE if violations[best] else _FALL), *_PRICES)
         if wins[best]:
             run.record(self._x)
         return True
@@ -138,7 +160,9 @@ class _Rows:
         ordinary, self._own = problem.program.constraints.one_sided(), len(scenarios.body)
         parts = (scenarios.functions(np.arange(self._own)), ordinary.functions)
         self._lines = np.hstack([part.linear.toarray().T for part in parts]).copy()
-        self._limit = np.concatenate([scenarios.limit + scenarios.tolerance, ordinary.upper + 1e-9])
+        self._limit = np.concatenate(
+            [scenarios.limit + scenarios.tolerance, ordinary.upper + _ROUNDING]
+        )
         self.count = len(self._limit)
 
     def finalists(
@@ -149,7 +173,10 @@ class _Rows:
         screen = self._screen(excess)
         rough = np.maximum(excess[screen] + moves.change(self._lines[:, screen]), 0).sum(axis=1)
         chosen = np.concatenate(
-            [smallest(costs + rough, _FINALISTS), smallest(np.where(better, rough, np.inf), 3)]
+            [
+                smallest(costs + rough, _FINALISTS),
+                smallest(np.where(better, rough, np.inf), _IMPROVERS),
+            ]
         )
         return chosen, self._violations(excess + moves.take(chosen).change(self._lines))
 
@@ -157,17 +184,17 @@ class _Rows:
         """The worst ordinary rows, and of each family the worst in scenarios that must hold."""
         scenarios, own = self._scenarios, excess[: self._own]
         kept = np.flatnonzero(~scenarios.fill(scenarios.worst(own))[scenarios.scenario])
-        kept = kept[smallest(-own[kept], 10 * _SCREEN)]
+        kept = kept[smallest(-own[kept], _SCENARIO_POOL * _SCREEN)]
         kept = kept[np.lexsort((-own[kept], scenarios.family[kept]))]
         family = scenarios.family[kept]
         rank = np.arange(len(kept)) - np.searchsorted(family, family)
-        ordinary = self._own + smallest(-excess[self._own :], 3 * _SCREEN)
+        ordinary = self._own + smallest(-excess[self._own :], _ORDINARY_POOL * _SCREEN)
         return np.concatenate([kept[smallest(rank, _SCREEN)], ordinary])
 
     def _violations(self, excess: Array) -> Array:
         """For each line of excesses, the sum over the violated scenarios beyond the budgets."""
         scenarios = self._scenarios
-        total = 10 * np.maximum(excess[:, self._own :], 0).sum(axis=1)
+        total = _ORDINARY_WEIGHT * np.maximum(excess[:, self._own :], 0).sum(axis=1)
         line, row = np.nonzero(excess[:, : self._own] > 0)
         if not len(row):
             return total
@@ -178,8 +205,6 @@ class _Rows:
         # The groups are in order already, so this sorts only within them.
         group = line * len(scenarios.chances) + scenarios.chance[scenario]
         order = np.argsort(group - worst / (2 * worst.max()))
-        weight = scenarios.weights[scenario[order]]
-        spent = np.cumsum(weight)
-        spent -= (spent - weight)[np.searchsorted(group, group)]
-        beyond = spent > scenarios.budgets[scenarios.chance[scenario]] + 1e-9
+        spent = running_sums(scenarios.weights[scenario[order]], group)
+        beyond = spent > scenarios.budgets[scenarios.chance[scenario]] + _ROUNDING
         return total + np.bincount(line, worst[order] * beyond, len(excess))

@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_chance.algebra.arrays import Array, smallest
 from pyomo_chance.core.point import Point
 from pyomo_chance.core.run import Run
-from pyomo_chance.formulations.big_m import BUDGET, cap_rows
+from pyomo_chance.formulations.big_m import BUDGET, derive_big_m
 from pyomo_chance.formulations.formulation import formulate
 from pyomo_chance.problem.convexity import is_convex
 from pyomo_chance.problem.errors import NoBigM
@@ -37,7 +37,7 @@ def quantile_bound(run: Run, problem: Problem, x: Array) -> float:
             point = Subproblem(run, own).enforce(dropped, Point.at(own, x))
         else:
             point = subproblem.enforce(dropped, start)
-        if not isinstance(point, Point) or not point.exact:
+        if not isinstance(point, Point) or not point.converged:
             return -np.inf
         # Far out, a function that falls without end, such as -log(x), looks flat to Ipopt.
         if not problem.is_convex_quadratic and abs(point.x).max(initial=0.0) > 1e5:
@@ -65,8 +65,8 @@ def relaxation_bound(run: Run, problem: Problem, x: Array) -> float:
     ):
         return -np.inf
     try:
-        capped = cap_rows(problem, run.engine(), run.clock.check, x, budget=BUDGET / 5)
+        bounded = derive_big_m(problem, run.engine(), run.clock.check, x, budget=BUDGET / 5)
     except NoBigM:
         return -np.inf
-    solution = run.engine().solve(formulate(capped).program.relaxed())
+    solution = run.engine().solve(formulate(bounded).program.relaxed())
     return solution.bound - 1e-9 if solution.solved else -np.inf

@@ -13,11 +13,12 @@ from pyomo_chance.core.run import Run
 from pyomo_chance.methods.sqp import method as sqp
 from pyomo_chance.methods.sqpgs import method as sqpgs
 from pyomo_chance.search import exchange
+from pyomo_chance.search.descent import local_optimum
 from pyomo_chance.strategy import exact
 from pyomo_chance.strategy.first_point import quick_answer
 from pyomo_chance.strategy.move_search import MoveSearch
 from pyomo_chance.strategy.prover import MOST_ROWS, Prover
-from pyomo_chance.subproblems.selection import prepare, settle
+from pyomo_chance.subproblems.starts import presolved
 from pyomo_chance.subproblems.subproblem import Subproblem
 
 
@@ -32,7 +33,7 @@ def solve(run: Run, options: AutoOptions) -> Ending | None:
     if run.problem.has_variable_risk:
         run.say("The risk is a variable, which only the exact reformulation takes.")
         return exact.solve(run, exact.BigMOptions(gap=options.gap))
-    prover = Prover(run, prepare(run, quantile_bounds=False), options.gap)
+    prover = Prover(run, presolved(run, quantile_bounds=False), options.gap)
     if not run.problem.is_smooth:
         return _solve_nonsmooth(run, prover)
     subproblem = Subproblem(run, prover.reduced)
@@ -56,7 +57,7 @@ def solve(run: Run, options: AutoOptions) -> Ending | None:
         run.say("The model is nonlinear, so SQP looks for another local optimum.")
         with run.phase("sqp"):
             x = sqp.iterate(subproblem, sqp.SqpOptions(max_iterations=15), None)[0]
-            settle(subproblem, subproblem.at(x, subproblem.scenarios.has_rows))
+            local_optimum(subproblem, subproblem.at(x, subproblem.scenarios.has_rows))
     seconds = max(seconds, 5.0)
     while True:
         run.say(

@@ -15,7 +15,7 @@ from pyomo_chance.core.options import Options, option
 from pyomo_chance.core.outcome import Ending
 from pyomo_chance.core.run import Run
 from pyomo_chance.engines.solution import Search, Solution, Status
-from pyomo_chance.formulations.big_m import cap_rows
+from pyomo_chance.formulations.big_m import derive_big_m
 from pyomo_chance.formulations.formulation import Formulation, formulate
 from pyomo_chance.problem.errors import NoBigM
 from pyomo_chance.problem.presolve import apply_quantile_bounds
@@ -24,7 +24,7 @@ from pyomo_chance.problem.program import Constraints, Program
 from pyomo_chance.problem.recount import failed_scenarios
 from pyomo_chance.search import exchange
 from pyomo_chance.strategy.first_point import quick_answer
-from pyomo_chance.subproblems.selection import prepare
+from pyomo_chance.subproblems.starts import presolved
 from pyomo_chance.subproblems.subproblem import Subproblem
 
 Backend = Callable[[Program, Search], Solution]
@@ -53,7 +53,7 @@ class BigMOptions(Options):
 
 
 def solve(run: Run, options: BigMOptions) -> Ending | None:
-    problem = prepare(run, quantile_bounds=False)
+    problem = presolved(run, quantile_bounds=False)
     if options.warm_start and problem.is_smooth:
         with run.phase("warm start"), run.clock.allowing(run.clock.remaining / 3):
             warm_start(run, problem)
@@ -82,14 +82,16 @@ def derive(run: Run, problem: Problem, big_m: Array | None = None) -> Formulatio
     """The formulation. Where an M is missing, a known point's objective may supply it."""
     x = problem.starting_point() if run.x is None else run.x
     try:
-        return formulate(cap_rows(problem, run.engine(), run.clock.check, x, big_m))
+        return formulate(derive_big_m(problem, run.engine(), run.clock.check, x, big_m))
     except NoBigM:
         if run.x is None:
             raise
     objective = problem.program.objective
     limit = run.value - objective.constant + 1e-4 * (1 + abs(run.value))
     program = problem.program.with_constraints(Constraints.at_most(objective.as_function(), limit))
-    return formulate(cap_rows(replace(problem, program=program), run.engine(), run.clock.check, x))
+    return formulate(
+        derive_big_m(replace(problem, program=program), run.engine(), run.clock.check, x)
+    )
 
 
 def prove(
@@ -100,9 +102,9 @@ def prove(
     backend: Backend | None = None,
 ) -> Ending | None:
     """Returns None if the search ended without a proof."""
-    program, scenarios, doubt = formulation.program, problem.scenarios, formulation.doubt
-    if doubt:
-        run.notes.append(f"Optimality is not proven, because {doubt}.")
+    program, scenarios, caveat = formulation.program, problem.scenarios, formulation.caveat
+    if caveat:
+        run.notes.append(f"Optimality is not proven, because {caveat}.")
     for _ in range(_ATTEMPTS):
         start = np.full(len(program.variables), np.nan)
         if run.x is not None:
@@ -123,9 +125,9 @@ def prove(
         )
         if solution.status is Status.UNBOUNDED:
             return Ending.UNBOUNDED
-        if solution.status is Status.INFEASIBLE and not doubt and run.x is None:
+        if solution.status is Status.INFEASIBLE and not caveat and run.x is None:
             return Ending.INFEASIBLE
-        if not doubt:
+        if not caveat:
             run.bound = max(run.bound, unit * solution.bound)
         affordable = solution.x is None or scenarios.affordable(formulation.dropped(solution.x))
         if solution.x is not None and affordable:
@@ -141,7 +143,7 @@ def prove(
             and not run.clock.interrupted
         ):
             return Ending.TIME_LIMIT
-        if solution.status is not Status.OPTIMAL or solution.x is None or (doubt and affordable):
+        if solution.status is not Status.OPTIMAL or solution.x is None or (caveat and affordable):
             break
         if not affordable:
             program = program.with_constraints(_cover_cut(formulation, problem, solution.x))

@@ -6,9 +6,11 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_chance.problem.problem import Problem
-from pyomo_chance.search import exchange, growth, tabu
+from pyomo_chance.search import exchange
+from pyomo_chance.search.descent import caught_up, local_optimum
+from pyomo_chance.search.finish import LocalSearch, local_search_for
 from pyomo_chance.strategy import moves
-from pyomo_chance.subproblems.selection import Selection, settle
+from pyomo_chance.subproblems.selection import Selection
 from pyomo_chance.subproblems.subproblem import Subproblem
 
 # A round ends after this many moves, or this much work, without progress.
@@ -18,13 +20,14 @@ Move = Callable[[Subproblem, Selection], Selection | None]
 
 
 def _first_credits(problem: Problem) -> dict[Move, float]:
-    if not problem.program.has_integers:
+    kind = local_search_for(problem)
+    if kind is LocalSearch.EXCHANGE:
         # An exact choice is cheap and strong where there are few variables or no curvature.
         narrow = len(problem.variables) <= 30 or problem.is_linear
         return {moves.kick: 2.0, moves.restart: 1.0, moves.neighbourhood: 2.0 if narrow else 0.1}
-    if tabu.suits(problem):
+    if kind is LocalSearch.TABU:
         return {moves.wander: 3.0, moves.reopen: 1.0, moves.neighbourhood: 0.5}
-    if growth.suits(problem):
+    if kind is LocalSearch.GROWTH:
         return {moves.regrow: 3.0, moves.reopen: 0.5, moves.neighbourhood: 0.5}
     # Each step of a kick is a MILP here, and costs as much as a whole exact choice.
     return {moves.reopen: 2.0, moves.neighbourhood: 1.0, moves.restart: 0.3, moves.kick: 0.2}
@@ -48,17 +51,13 @@ class MoveSearch:
 
     def catch_up(self) -> None:
         """Move to the run's best point, if something else found it."""
-        subproblem, run = self._subproblem, self._subproblem.run
-        if run.x is not None and (
-            self._best is None or run.value < self._best.point.objective - 1e-9
-        ):
-            self._best = settle(subproblem, subproblem.at(run.x))
+        self._best = caught_up(self._subproblem, self._best)
 
     def settle(self) -> None:
         """Make the best point a local optimum, which searches on integers leave undone."""
         self.catch_up()
         if self._best is not None and self._subproblem.problem.program.has_integers:
-            settle(self._subproblem, self._best.point)
+            local_optimum(self._subproblem, self._best.point)
 
     def until_stalled(self, done: Callable[[], bool], patience: int = _PATIENCE) -> None:
         subproblem, run = self._subproblem, self._subproblem.run

@@ -7,16 +7,16 @@ import numpy as np
 from pyomo_chance.algebra.arrays import Array, smallest
 from pyomo_chance.formulations.restricted import best_selection
 from pyomo_chance.methods.penalty_dc import lifted
-from pyomo_chance.methods.sqp.method import convexified, lagrangian_hessian
+from pyomo_chance.methods.penalty_dc.schedule import Schedule, State, starting_state
+from pyomo_chance.methods.sqp.curvature import convexified, lagrangian_hessian
 from pyomo_chance.methods.sqp.step import Model
 from pyomo_chance.search import exchange, growth, rounding, tabu
+from pyomo_chance.search.descent import descend, local_optimum
 from pyomo_chance.subproblems.selection import (
     Selection,
     better_than,
-    descend,
     release_value,
-    select,
-    settle,
+    solve_selection,
 )
 from pyomo_chance.subproblems.subproblem import Subproblem
 
@@ -33,15 +33,15 @@ def restart(subproblem: Subproblem, current: Selection | None) -> Selection | No
         start = problem.variables.snapped(x + size * random.standard_normal(len(x)))
         problem = replace(problem, program=problem.program.started_at(start))
     relaxed = Subproblem(subproblem.run, problem.relaxed())
-    state = lifted.starting_state(relaxed)
+    state = starting_state(relaxed)
     relief = random.random(len(problem.scenarios)) * problem.scenarios.droppable * random.random()
-    state = lifted.State(state.point, first * state.penalty, relief)
+    state = State(state.point, first * state.penalty, relief)
     state = lifted.iterate(
-        relaxed, state, lifted.Schedule(growth=rise, step=step, inner=1, recorded=False)
+        relaxed, state, Schedule(growth=rise, step=step, inner=1, recorded=False)
     )
     if problem.program.has_integers and current is not None:
         return rounding.dive(subproblem, state.point, state.penalty, noise=0.3)
-    found = settle(subproblem, state.point)
+    found = local_optimum(subproblem, state.point)
     return found and exchange.improve(subproblem, found, _WORK)
 
 
@@ -59,7 +59,7 @@ def kick(subproblem: Subproblem, current: Selection) -> Selection | None:
     dropped, point = current.point.failing.copy(), current.point
     dropped[chosen] = False
     for _ in range(count + 1):
-        if (found := select(subproblem, dropped, point)) is None:
+        if (found := solve_selection(subproblem, dropped, point)) is None:
             return None
         point = found.point
         value = release_value(subproblem, point)
@@ -125,11 +125,11 @@ def neighbourhood(subproblem: Subproblem, current: Selection, size: int = 20) ->
     if dropped is None:
         return None
     if problem.program.has_integers:
-        found = select(subproblem, dropped, point, better_than(point.objective))
+        found = solve_selection(subproblem, dropped, point, better_than(point.objective))
         return found and descend(subproblem, found)
     if (dropped == point.failing).all():
         return None
-    found = select(subproblem, dropped, point)
+    found = solve_selection(subproblem, dropped, point)
     return found and exchange.improve(subproblem, descend(subproblem, found), _WORK)
 
 
@@ -151,11 +151,11 @@ def _propose(
         )
     multipliers = np.zeros(len(scenarios.body))
     rows = scenarios.worst_rows(point.excess, point.worst, point.binding)
-    multipliers[rows] = point.price[scenarios.scenario[rows]]
+    multipliers[rows] = point.multiplier[scenarios.scenario[rows]]
     hessian = convexified(lagrangian_hessian(problem, point.x, multipliers), 0.0)[0]
     model, penalty = (
         Model(run, problem, point.x, radius, hessian),
-        10 * point.price.max(initial=0.1),
+        10 * point.multiplier.max(initial=0.1),
     )
     step = model.step(point.failing, penalty)
     return None if step is None else model.better_selection(step, free, penalty)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from pyomo_chance.algebra.arrays import Array, unit_rows
 from pyomo_chance.algebra.functions import Functions
-from pyomo_chance.core.point import NEGLIGIBLE_PRICE, Point
+from pyomo_chance.core.point import NEGLIGIBLE_MULTIPLIER, Point
 from pyomo_chance.engines.engine import Engine
 from pyomo_chance.engines.solution import Search, Status
 from pyomo_chance.problem.problem import Problem
@@ -134,7 +134,11 @@ def check_ties(problem: Problem, point: Point, engine: Engine) -> Verdict:
     room = scenarios.budgets - scenarios.spent(point.failing)
     optional = ~point.failing & (scenarios.weights <= room[scenarios.chance])
     on_boundary = scenarios.worst(point.excess + _BINDING_TOLERANCES * scenarios.tolerance) >= 0
-    blocking = on_boundary & (point.price > NEGLIGIBLE_PRICE) if point.price.any() else on_boundary
+    blocking = (
+        on_boundary & (point.multiplier > NEGLIGIBLE_MULTIPLIER)
+        if point.multiplier.any()
+        else on_boundary
+    )
     if not (optional & blocking).any() or problem.variables.integer.all():
         return Verdict(True)
     return Directions(problem, point, engine).best_drop()

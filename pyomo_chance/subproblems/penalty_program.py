@@ -1,4 +1,4 @@
-"""The program that an engine gets for a band: x, shared bodies, and a violation per scenario."""
+"""The program for a working set: x, the shared bodies, and a violation for each scenario."""
 
 from dataclasses import replace
 
@@ -10,11 +10,16 @@ from pyomo_chance.core.point import Point
 from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Program, Variables
-from pyomo_chance.subproblems.working_set import Band
+from pyomo_chance.subproblems.working_set import WorkingSet
+
+# A body gets a variable of its own if it has more coefficients, and more rows, than these.
+_SHORT_BODY, _FEW_ROWS = 2, 4
+# The start of a violation, where its row is outside its domain.
+_HUGE = 1e6
 
 
 class PenaltyProgram:
-    """The band's rows are the program's last constraints, in order.
+    """Builds that program. The working set's rows are its last constraints, in order.
 
     The simplex method restarts from its last basis if rows and columns are only ever added, so
     for it every scenario keeps its column, and an enforced one has that column held at zero.
@@ -26,8 +31,8 @@ class PenaltyProgram:
         self._last: tuple[Array, Array, Constraints] | None = None
         bodies, program = problem.scenarios.bodies, problem.program
         # A long body that many rows share gets a variable, which makes those rows short.
-        long = (np.diff(bodies.linear.indptr) > 2) & (np.diff(bodies.weights.indptr) == 0)
-        shared = long & (problem.scenarios.sharing > 4)
+        long = (np.diff(bodies.linear.indptr) > _SHORT_BODY) & (np.diff(bodies.weights.indptr) == 0)
+        shared = long & (problem.scenarios.sharing > _FEW_ROWS)
         self._shared = bodies.take(np.flatnonzero(shared))
         if count := len(self._shared):
             program = program.with_variables(Variables.of(count, -np.inf))
@@ -43,59 +48,66 @@ class PenaltyProgram:
         """The rows that the engine has, where it pays to leave them there."""
         return no_indices() if self._last is None else self._last[0]
 
-    def build(self, band: Band, start: Point) -> tuple[Program, bool]:
-        """Also says whether the program extends the last one."""
+    def build(self, working_set: WorkingSet, start: Point) -> tuple[Program, bool]:
+        """The program, and whether it only adds rows and columns to the last one."""
         last = self._last
-        extends = last is not None and np.array_equal(last[0], band.rows[: len(last[0])])
-        if last is not None and extends and len(last[0]) == len(band.rows):
+        extends = last is not None and np.array_equal(last[0], working_set.rows[: len(last[0])])
+        if last is not None and extends and len(last[0]) == len(working_set.rows):
             _, priced, constraints = last
         else:
-            priced, constraints = self._constraints(band)
+            priced, constraints = self._constraints(working_set)
         if self.keeps_rows:
-            self._last = (band.rows, priced, constraints)
-        hard = band.weights[priced] == np.inf
+            self._last = (working_set.rows, priced, constraints)
+        hard = working_set.weights[priced] == np.inf
         violations = Variables.of(
-            len(priced), 0.0, np.where(hard, 0.0, np.inf), np.clip(start.worst[priced], 0, 1e6)
+            len(priced), 0.0, np.where(hard, 0.0, np.inf), np.clip(start.worst[priced], 0, _HUGE)
         )
-        objective = self._objective(band).extended(np.where(hard, 0.0, band.weights[priced]))
-        return Program(self._variables(band, start) + violations, objective, constraints), extends
+        objective = self._objective(working_set).extended(
+            np.where(hard, 0.0, working_set.weights[priced])
+        )
+        return Program(
+            self._variables(working_set, start) + violations, objective, constraints
+        ), extends
 
-    def _constraints(self, band: Band) -> tuple[Array, Constraints]:
-        """Also returns the scenarios that get a column, in the order of their arrival."""
+    def _constraints(self, working_set: WorkingSet) -> tuple[Array, Constraints]:
+        """The scenarios that get a column, in the order of their arrival, and all constraints."""
         scenarios = self._problem.scenarios
-        scenario = scenarios.scenario[band.rows]
+        scenario = scenarios.scenario[working_set.rows]
         priced = scenario[np.sort(np.unique(scenario, return_index=True)[1])]
         if not self.keeps_rows:
-            priced = priced[band.weights[priced] < np.inf]
-        functions = self._bodies.take(scenarios.body[band.rows])
+            priced = priced[working_set.weights[priced] < np.inf]
+        functions = self._bodies.take(scenarios.body[working_set.rows])
         if len(priced):
             column = np.full(len(scenarios), -1)
             column[priced] = functions.width + np.arange(len(priced))
             functions = functions.plus(
                 unit_rows(column[scenario], functions.width + len(priced), -1.0)
             )
-        added = Constraints.at_most(functions, scenarios.limit[band.rows])
+        added = Constraints.at_most(functions, scenarios.limit[working_set.rows])
         return priced, Constraints.stack([self._base.constraints, added])
 
-    def _variables(self, band: Band, start: Point) -> Variables:
+    def _variables(self, working_set: WorkingSet, start: Point) -> Variables:
         values = np.concatenate([start.x, self._shared.values(start.x)])
         idle = np.zeros(len(values), dtype=bool)
         if self._problem.has_recourse:
             # Recourse without rows would drift away in an interior point method.
             owner = self._problem.owner
-            idle[: len(owner)] = (owner >= 0) & ~band.present()[owner]
+            idle[: len(owner)] = (owner >= 0) & ~working_set.present()[owner]
             values = np.where(idle, self._base.variables.snapped(values), values)
         return self._base.variables.fixed(idle, values)
 
-    def _objective(self, band: Band) -> Objective:
+    def _objective(self, working_set: WorkingSet) -> Objective:
         objective, scenarios = self._base.objective, self._problem.scenarios
-        if not len(band.failed):
+        if not len(working_set.failed):
             return objective
-        weight, body = band.weights[scenarios.scenario[band.failed]], scenarios.body[band.failed]
+        weight, body = (
+            working_set.weights[scenarios.scenario[working_set.failed]],
+            scenarios.body[working_set.failed],
+        )
         total = sp.csr_array(
             (weight, body.astype(np.int32), np.array([0, len(body)], dtype=np.int32)),
             shape=(1, len(self._bodies)),
         )
         objective = objective.plus_function(self._bodies.combined(total))
-        limits = float(weight @ scenarios.limit[band.failed])
+        limits = float(weight @ scenarios.limit[working_set.failed])
         return replace(objective, constant=objective.constant - limits)

@@ -1,4 +1,4 @@
-"""Solve a program whose further variables relieve the scenarios' rows, adding rows on demand."""
+"""Row generation for programs in which further variables give the scenarios' rows slack."""
 
 import math
 from dataclasses import replace
@@ -10,24 +10,28 @@ from pyomo_chance.core.run import Run
 from pyomo_chance.engines.solution import Search, Solution
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Program
+from pyomo_chance.subproblems.working_set import NOTICED_SHARE
+
+# The first batch has this many rows, and twice the scenarios that may fail or nearly do.
+_LEAST_BATCH = 100
 
 
-class OnDemand:
-    """Holds the rows `factor * excess(x) <= relief[scenario] @ variables`."""
+class RowGeneration:
+    """Adds the rows `factor * excess(x) <= slack[scenario] @ variables` as they are violated."""
 
     def __init__(
-        self, run: Run, problem: Problem, relief: Sparse, factors: Array | None = None
+        self, run: Run, problem: Problem, slack: Sparse, factors: Array | None = None
     ) -> None:
-        self._problem, self._relief, self._engine = problem, relief, run.engine()
+        self._problem, self._slack, self._engine = problem, slack, run.engine()
         scenarios = problem.scenarios
         self._factors = np.ones(len(scenarios.body)) if factors is None else factors
-        self._batch = 100 + int(2 * math.sqrt(len(scenarios)) + 2 * scenarios.budgets.sum())
+        self._batch = _LEAST_BATCH + int(2 * (math.sqrt(len(scenarios)) + scenarios.budgets.sum()))
         # A single row says nothing about a scenario with recourse.
         self._rows = np.arange(len(scenarios.body)) if problem.has_recourse else no_indices()
         self._last: Constraints | None = None
 
     def solve(self, program: Program, x: Array, search: Search | None = None) -> Solution:
-        """The rows that are worst at `x` go in first."""
+        """Solve `program` with all those rows. The ones that are worst at `x` go in first."""
         scenarios, width, batch = self._problem.scenarios, len(x), self._batch
         excess = scenarios.excess(x)
         self._add(self._worst_rows(excess, batch))
@@ -35,7 +39,7 @@ class OnDemand:
             rows = self._problem.enforced(self._rows)
             factors = self._factors[self._rows]
             functions = rows.functions.scaled(factors).plus(
-                -self._relief[scenarios.scenario[self._rows]]
+                -self._slack[scenarios.scenario[self._rows]]
             )
             full = program.with_constraints(Constraints.at_most(functions, factors * rows.upper))
             solution = self._engine.solve(full, search, extends=self._last is program.constraints)
@@ -47,11 +51,12 @@ class OnDemand:
                 return solution
             beyond = (
                 self._factors * scenarios.excess(solution.x[:width])
-                - (self._relief @ solution.x)[scenarios.scenario]
+                - (self._slack @ solution.x)[scenarios.scenario]
             )
-            beyond[beyond <= 0.1 * self._factors * scenarios.tolerance] = -np.inf
+            beyond[beyond <= NOTICED_SHARE * self._factors * scenarios.tolerance] = -np.inf
             beyond[self._rows] = -np.inf
-            if not len(wrong := self._worst_rows(beyond, batch)):
+            wrong = self._worst_rows(beyond, batch)
+            if not len(wrong):
                 return replace(solution, multipliers=None)
             self._add(wrong)
 

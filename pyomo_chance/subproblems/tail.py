@@ -15,7 +15,7 @@ from pyomo_chance.core.point import Point
 from pyomo_chance.core.run import Run
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Variables
-from pyomo_chance.subproblems.row_generation import OnDemand
+from pyomo_chance.subproblems.row_generation import RowGeneration
 
 
 def without_slack_chances(problem: Problem) -> Problem:
@@ -52,8 +52,8 @@ class Tail:
         self._weighted = sp.csr_array(
             (scenarios.weights, (scenarios.chance, overshoots)), shape=(count, width)
         )
-        relief = unit_rows(self.levels[scenarios.chance], width) + unit_rows(overshoots, width)
-        self.rows = OnDemand(run, problem, relief, factors)
+        slack = unit_rows(self.levels[scenarios.chance], width) + unit_rows(overshoots, width)
+        self.rows = RowGeneration(run, problem, slack, factors)
 
     def sums(self, weight: Array) -> Sparse:
         """For each chance constraint, the row that bounds the sum over its worst `weight`."""

@@ -1,4 +1,4 @@
-"""Which scenario rows an engine needs to see.
+"""The working set: the scenario rows that an engine needs to see.
 
 Rows that hold far from the boundary are left out, and rows that fail far from it are plain terms
 of the objective. Both guesses can only lower the minimum, so a solution at which neither is wrong
@@ -13,9 +13,16 @@ from pyomo_chance.algebra.arrays import Array, largest_per_group, ranges, smalle
 from pyomo_chance.core.point import Point
 from pyomo_chance.problem.scenarios import Scenarios
 
+# A guess counts as wrong well before the recount would notice, at this share of a tolerance.
+NOTICED_SHARE = 0.1
+# Keeps the share of a step defined for a row that starts on its boundary.
+_LEAST_SLACK = 1e-9
+# Scenarios with recourse are large, so their number grows by one in so many at a time.
+_RECOURSE_GROWTH = 3
+
 
 @dataclass(frozen=True, eq=False)
-class Band:
+class WorkingSet:
     """`rows` go to the engine as constraints, and `failed` as terms of the objective.
 
     `weights` has each scenario's price of violation. The scenarios of the mask `whole` have
@@ -31,7 +38,7 @@ class Band:
     @staticmethod
     def around(
         scenarios: Scenarios, weights: Array, whole: Array, point: Point, holding: int, failing: int
-    ) -> "Band":
+    ) -> "WorkingSet":
         """The rows that bind at `point`, and so many more on each side of the boundary."""
         counted = (weights > 0) & ~whole
         violated = counted & point.failing & (weights < np.inf) & (point.worst < np.inf)
@@ -46,9 +53,9 @@ class Band:
         binding = int((abs(distance) <= scenarios.tolerance).sum())
         others = smallest(distance, holding + min(binding, len(point.x) + len(near)))
         rows = np.union1d(near, others[distance[others] < np.inf])
-        return Band(scenarios, weights, whole, rows, failed)
+        return WorkingSet(scenarios, weights, whole, rows, failed)
 
-    def with_rows(self, rows: Array) -> "Band":
+    def with_rows(self, rows: Array) -> "WorkingSet":
         """With further rows after the present ones."""
         rows = np.concatenate([self.rows, np.setdiff1d(rows, self.rows)])
         # A scenario with a row in the engine cannot also be a plain term.
@@ -56,10 +63,10 @@ class Band:
         rows = np.concatenate([rows, np.setdiff1d(self.failed[joined], rows)])
         return replace(self, rows=rows, failed=self.failed[~joined])
 
-    def with_scenarios(self, scenarios: Array) -> "Band":
+    def with_scenarios(self, scenarios: Array) -> "WorkingSet":
         return self.with_rows(ranges(self.scenarios.starts, scenarios))
 
-    def after(self, rows: Array) -> "Band":
+    def after(self, rows: Array) -> "WorkingSet":
         """With further rows before the present ones."""
         return replace(self, rows=rows).with_rows(self.rows)
 
@@ -78,10 +85,10 @@ class Band:
         overshoot[self.failed] = np.where(
             point.excess[self.failed] < np.inf, -point.excess[self.failed], np.inf
         )
-        wrong = np.flatnonzero(overshoot > 0.1 * scenarios.tolerance)
+        wrong = np.flatnonzero(overshoot > NOTICED_SHARE * scenarios.tolerance)
         return wrong, overshoot[wrong]
 
-    def corrected(self, wrong: Array, overshoot: Array, anchor: Point, batch: int) -> "Band":
+    def corrected(self, wrong: Array, overshoot: Array, anchor: Point, batch: int) -> "WorkingSet":
         """With the `batch` wrong rows that cross first on the way from `anchor`."""
         scenarios = self.scenarios
         scenario = scenarios.scenario[wrong]
@@ -89,7 +96,8 @@ class Band:
         level = np.where(hard, 0.0, np.maximum(anchor.worst[scenario], 0.0))
         with np.errstate(invalid="ignore"):
             slack = (
-                np.where(anchor.excess[wrong] == level, level, level - anchor.excess[wrong]) + 1e-9
+                np.where(anchor.excess[wrong] == level, level, level - anchor.excess[wrong])
+                + _LEAST_SLACK
             )
             crossing = np.nan_to_num(slack / (abs(slack) + overshoot), nan=-1.0)
         # Among enforced rows with one body, the tightest implies the others.
@@ -97,9 +105,9 @@ class Band:
         needed[
             enforced[largest_per_group(scenarios.body[wrong[enforced]], overshoot[enforced])]
         ] = True
-        band = self.with_rows(wrong[needed][smallest(crossing[needed], batch)])
+        larger = self.with_rows(wrong[needed][smallest(crossing[needed], batch)])
         if not whole.any():
-            return band
+            return larger
         each = np.flatnonzero(whole)[largest_per_group(scenario[whole], overshoot[whole])]
-        count = 1 + int((self.present() & self.whole).sum()) // 3
-        return band.with_scenarios(scenario[each[smallest(-overshoot[each], count)]])
+        count = 1 + int((self.present() & self.whole).sum()) // _RECOURSE_GROWTH
+        return larger.with_scenarios(scenario[each[smallest(-overshoot[each], count)]])

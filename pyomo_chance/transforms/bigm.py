@@ -11,7 +11,7 @@ from pyomo_chance.algebra.arrays import Array, scaled_columns, unit_rows
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.engine import Engine
-from pyomo_chance.formulations.big_m import cap_rows
+from pyomo_chance.formulations.big_m import derive_big_m
 from pyomo_chance.formulations.formulation import Formulation, formulate
 from pyomo_chance.modeling.components import Components
 from pyomo_chance.modeling.reading import export
@@ -69,12 +69,14 @@ def _formulate(reading: Reading, big_m: float | None) -> tuple[Formulation, Arra
     given = None if big_m is None else np.full(len(whole.scenarios.body), float(big_m))
     clock = Clock()
     try:
-        capped = cap_rows(problem, Engine(clock), clock.check, problem.starting_point(), given)
+        bounded = derive_big_m(problem, Engine(clock), clock.check, problem.starting_point(), given)
     except NoBigM as missing:
         raise ValueError(reading.explain(missing)) from None
-    if capped.doubt:
-        warnings.warn(f"chance.bigm may cut off the optimum, because {capped.doubt}.", stacklevel=5)
-    return formulate(capped), problem.scenarios.weights == 0
+    if bounded.caveat:
+        warnings.warn(
+            f"chance.bigm may cut off the optimum, because {bounded.caveat}.", stacklevel=5
+        )
+    return formulate(bounded), problem.scenarios.weights == 0
 
 
 def _new_rows(reading: Reading, formulation: Formulation) -> Constraints:

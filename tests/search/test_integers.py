@@ -15,13 +15,13 @@ from pyomo_chance.engines.engine import Engine
 from pyomo_chance.modeling.reading.reader import read
 from pyomo_chance.search import growth, rounding, tabu
 from pyomo_chance.subproblems import subproblem
-from pyomo_chance.subproblems.selection import prepare
+from pyomo_chance.subproblems.starts import presolved
 from tests.models import blend, ended, solve, values, yields
 
 
 def started(m):
     run = Run(read(m).problem, Options(), Clock(), None)
-    return run, subproblem.Subproblem(run, prepare(run))
+    return run, subproblem.Subproblem(run, presolved(run))
 
 
 def objective(run):
@@ -150,4 +150,4 @@ def test_a_solve_that_runs_out_of_work_claims_no_local_optimum(monkeypatch):
     run.offer(own.problem.variables.upper)
     monkeypatch.setattr(subproblem, "_INTEGER_WORK", 0)
     point = own.enforce(np.zeros(400, dtype=bool), own.at(np.eye(8)[1] * 10))
-    assert (point.exact, point.failing.any(), point.x[0] % 1) == (False, False, 0)
+    assert (point.converged, point.failing.any(), point.x[0] % 1) == (False, False, 0)

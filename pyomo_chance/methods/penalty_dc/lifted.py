@@ -1,123 +1,138 @@
 """The penalty DC method in the lifted space.
 
 Algorithm 2 of Li, Jiang and Jiang, "Solving Chance Constrained Programs via a Penalty based
-Difference of Convex Approach". Here `penalty` is the paper's sigma, and `relief` is 1 - z.
+Difference of Convex Approach". `penalty` is the paper's sigma, and `dropped` is 1 - z: the share
+of each scenario that is given up.
 """
-
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import brentq
 
 from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.core.outcome import CEILING_NOTE
 from pyomo_chance.core.point import Point
-from pyomo_chance.core.run import Run
 from pyomo_chance.engines.solution import Status
+from pyomo_chance.methods.penalty_dc.schedule import Schedule, State
+from pyomo_chance.methods.penalty_dc.step import PenaltyStep
 from pyomo_chance.problem.scenarios import Scenarios
-from pyomo_chance.subproblems.selection import raise_if_infeasible, robust_start
+from pyomo_chance.subproblems.starts import raise_if_infeasible
 from pyomo_chance.subproblems.subproblem import Subproblem
 
-
-@dataclass(frozen=True)
-class Schedule:
-    """`first_penalty` multiplies the penalty that the problem suggests.
-
-    `step` is the change in relief that a typical violation causes. Once the tally has reached
-    `deadline`, the iterations end as soon as any feasible point is known. `watch` sees each
-    infeasible iterate.
-    """
-
-    first_penalty: float = 1.0
-    growth: float = 1.5
-    step: float = 1.5
-    inner: int = 2
-    iterations: int = 500
-    recorded: bool = True
-    deadline: float = math.inf
-    watch: Callable[[Point], None] = lambda point: None
-
-    def is_over(self, run: Run) -> bool:
-        return run.tally.work >= self.deadline and run.x is not None
-
-
-@dataclass(frozen=True, eq=False)
-class State:
-    point: Point
-    penalty: Array
-    relief: Array
-    converged: bool = False
-
-
-def starting_state(subproblem: Subproblem) -> State:
-    """A penalty at which about five times too many scenarios fail.
-
-    Together the failing scenarios then pay what the rows' multipliers would.
-    """
-    scenarios = subproblem.scenarios
-    point, prices = robust_start(subproblem)
-    violators = np.minimum(scenarios.spent(scenarios.has_rows) / 2, 5 * scenarios.budgets)
-    return State(point, prices / np.maximum(violators, 1.0), np.zeros(len(scenarios)))
+# Beyond this multiple of the first penalty, the objective drowns in the engines' tolerances.
+_CEILING = 1e9
+# The least growth of the penalty after an unbounded step, and when neither x nor z moves.
+_GROWTH_IF_UNBOUNDED, _GROWTH_IF_STUCK = 2.0, 4.0
+# Changes below these count as standing still: in x, relative and absolute, and in z.
+_STILL_X_SHARE, _STILL_X, _STILL_Z = 1e-7, 1e-9, 1e-3
+# Leaving this many scenarios and this share of the budget unspent is a jump past the boundary.
+# The penalty then falls by this factor, at most so many times.
+_JUMP_SCENARIOS, _JUMP_SHARE = 10, 0.02
+_RETREAT, _MOST_RETREATS = 4, 4
+# Stands for the violation of a row outside its domain.
+_HUGE = 1e12
 
 
 def iterate(subproblem: Subproblem, state: State, schedule: Schedule) -> State:
-    """Alternate between x and the relief, and raise the penalty until the risk is met."""
-    scenarios, run = subproblem.scenarios, subproblem.run
-    point, penalty, relief = state.point, state.penalty, state.relief
-    ceiling, inner, returns = 1e9 * penalty.max(initial=1.0), 0, 0
+    """Alternate between x and z, and raise the penalty until the risk is met."""
+    scenarios, run, step_in_x = subproblem.scenarios, subproblem.run, PenaltyStep(subproblem)
+    point, dropped = state.point, state.dropped
+    penalty = _Penalty(state.penalty, schedule)
     for _ in range(schedule.iterations):
-        weights = penalty[scenarios.chance] * scenarios.weights * (1 - relief)
-        outcome = subproblem.approach(weights, point)
+        # Line 4: minimise the objective plus the violations, weighted by sigma * z.
+        weights = penalty.values[scenarios.chance] * scenarios.weights * (1 - dropped)
+        outcome = step_in_x.solve(weights, point)
         raise_if_infeasible(subproblem, outcome)
-        if outcome is Status.DIVERGED and penalty.max(initial=np.inf) < ceiling:
-            penalty = penalty * max(schedule.growth, 2.0)
+        if outcome is Status.DIVERGED and penalty.raise_after_divergence():
             continue
         if not isinstance(outcome, Point):
             break
-        moved = not np.allclose(outcome.x, point.x, rtol=1e-7, atol=1e-9)
-        point = outcome
+        previous, point = point, outcome
         if schedule.recorded:
-            run.record(point.x, penalty=penalty.max(initial=0.0))
-        over = scenarios.spent(point.failing) > scenarios.budgets
-        if not over.any():
-            # With many scenarios, x can jump far past the boundary. It gets a few more chances.
-            unspent = scenarios.budgets - scenarios.spent(point.failing)
-            pressed = scenarios.spent(point.binding | point.failing) > 0
-            jumped = pressed & (unspent > 10 + 0.02 * scenarios.budgets)
-            if not jumped.any() or returns == 4:
+            run.record(point.x, penalty=penalty.values.max(initial=0.0))
+
+        # The method ends at its first feasible iterate, unless that lies far inside.
+        overspent = scenarios.spent(point.failing) > scenarios.budgets
+        if not overspent.any():
+            jumped = _jumped_past_the_boundary(scenarios, point)
+            if not penalty.retreat(jumped):
                 break
-            relief = np.where(jumped[scenarios.chance], scenarios.fill(point.worst), relief)
-            penalty, returns = np.where(jumped, penalty / 4, penalty), returns + 1
+            dropped = np.where(jumped[scenarios.chance], scenarios.fill(point.worst), dropped)
             continue
-        schedule.watch(point)
-        if penalty.max() > ceiling or schedule.is_over(run):
+        if penalty.at_ceiling:
+            run.note(CEILING_NOTE, if_no_point=True)
+        if penalty.at_ceiling or schedule.is_over(run):
             break
-        previous, relief = relief, _step(scenarios, relief, point, schedule.step)
-        still = abs(relief - previous).max() < 1e-3
-        inner += 1
-        if still or inner >= schedule.inner:
-            growth = schedule.growth if moved or not still else max(schedule.growth, 4.0)
-            penalty, inner = np.where(over, penalty * growth, penalty), 0
+
+        # Line 5: a projected step in z.
+        before, dropped = dropped, _step_in_z(scenarios, dropped, point, schedule.step)
+
+        # Line 7: at the end of the inner loop, raise the penalty.
+        z_rests = bool(abs(dropped - before).max() < _STILL_Z)
+        x_rests = np.allclose(point.x, previous.x, _STILL_X_SHARE, _STILL_X)
+        penalty.advance(overspent, z_rests, x_rests)
     else:
-        return State(point, penalty, relief)
-    return State(point, penalty, relief, converged=True)
+        return State(point, penalty.values, dropped, exhausted=True)
+    return State(point, penalty.values, dropped)
 
 
-def _step(scenarios: Scenarios, relief: Array, point: Point, step: float) -> Array:
-    """The projected step in z, with the violations measured against a typical one."""
-    violation = np.where(point.failing & scenarios.droppable, np.minimum(point.worst, 1e12), 0.0)
-    result = relief.copy()
+class _Penalty:
+    """The penalty of each chance constraint, and the rules by which it changes."""
+
+    def __init__(self, values: Array, schedule: Schedule) -> None:
+        self.values, self._schedule = values, schedule
+        self._ceiling = _CEILING * values.max(initial=1.0)
+        self._inner = self._retreats = 0
+
+    @property
+    def at_ceiling(self) -> bool:
+        return bool((self.values > self._ceiling).any())
+
+    def advance(self, overspent: Array, z_rests: bool, x_rests: bool) -> None:
+        """Count an inner iteration. After the last, raise the penalties of the `overspent`."""
+        self._inner += 1
+        if z_rests or self._inner >= self._schedule.inner:
+            growth = self._schedule.growth
+            if z_rests and x_rests:
+                growth = max(growth, _GROWTH_IF_STUCK)
+            self.values, self._inner = np.where(overspent, self.values * growth, self.values), 0
+
+    def raise_after_divergence(self) -> bool:
+        """A penalty that is too low leaves the subproblem unbounded. False if it cannot rise."""
+        if not len(self.values) or self.at_ceiling:
+            return False
+        self.values = self.values * max(self._schedule.growth, _GROWTH_IF_UNBOUNDED)
+        return True
+
+    def retreat(self, jumped: Array) -> bool:
+        """Lower the penalties of the mask, so that x comes back. False if there is no need."""
+        if not jumped.any() or self._retreats == _MOST_RETREATS:
+            return False
+        self.values = np.where(jumped, self.values / _RETREAT, self.values)
+        self._retreats += 1
+        return True
+
+
+def _jumped_past_the_boundary(scenarios: Scenarios, point: Point) -> Array:
+    """The chance constraints that press on the point, and yet leave much of their risk unspent."""
+    unspent = scenarios.budgets - scenarios.spent(point.failing)
+    pressing = scenarios.spent(point.binding | point.failing) > 0
+    return pressing & (unspent > _JUMP_SCENARIOS + _JUMP_SHARE * scenarios.budgets)
+
+
+def _step_in_z(scenarios: Scenarios, dropped: Array, point: Point, step: float) -> Array:
+    """Drop more of each violated scenario, with the violations measured against their median."""
+    violation = np.where(point.failing & scenarios.droppable, np.minimum(point.worst, _HUGE), 0.0)
+    result = dropped.copy()
     for chance in scenarios.chances:
         own = violation[chance.span]
         if own.any():
-            target = relief[chance.span] + step * own / np.median(own[own > 0])
+            target = dropped[chance.span] + step * own / np.median(own[own > 0])
             result[chance.span] = _project(target, scenarios.weights[chance.span], chance.budget)
     return result
 
 
 def _project(target: Array, weights: Array, budget: float) -> Array:
-    """The nearest relief between 0 and 1 whose weight is within the budget."""
+    """The nearest shares between 0 and 1 whose weight is within the budget: the paper's set C."""
     values, weights = target[target > 0], weights[target > 0]
 
     def overspent(shift: float) -> float:

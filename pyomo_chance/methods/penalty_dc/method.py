@@ -7,13 +7,16 @@ from pyomo_chance.core.options import ABOVE_ONE, POSITIVE, LocalOptions, one_of,
 from pyomo_chance.core.outcome import Ending
 from pyomo_chance.core.run import Run
 from pyomo_chance.methods.penalty_dc import lifted, primal
-from pyomo_chance.methods.penalty_dc.lifted import Schedule, State
-from pyomo_chance.search import exchange, growth, rounding
+from pyomo_chance.methods.penalty_dc.schedule import Schedule, State, starting_state
+from pyomo_chance.search import exchange, rounding
 from pyomo_chance.search.finish import finish
-from pyomo_chance.subproblems.selection import prepare
+from pyomo_chance.subproblems.starts import presolved
 from pyomo_chance.subproblems.subproblem import Subproblem
 
 Iterate = Callable[[Subproblem, State, Schedule], State]
+
+# A mixed-integer step is costly, so each one counts for this many raises of the penalty.
+_RAISES_PER_INTEGER_STEP = 3
 
 
 @dataclass(frozen=True)
@@ -26,30 +29,28 @@ class PenaltyOptions(LocalOptions):
 
 
 def solve(run: Run, options: PenaltyOptions) -> Ending | None:
-    subproblem = Subproblem(run, prepare(run))
+    subproblem = Subproblem(run, presolved(run))
     problem = subproblem.problem
     schedule = Schedule(options.first_penalty, options.growth, iterations=options.max_iterations)
     iterate = lifted.iterate if options.variant == "lifted" else primal.iterate
-    # Integer models take long, so a time limit should find a point waiting.
-    if options.polish and growth.suits(problem):
-        growth.grow(subproblem)
     with run.phase("penalty"):
         state = on_relaxation(subproblem, schedule, iterate)
         # With recourse, a violation relaxes all of a scenario's rows, which makes a very weak MILP.
         if problem.program.has_integers and not problem.has_recourse:
             if options.polish:
                 rounding.dive(subproblem, state.point, state.penalty)
-            deadline = run.tally.work + exchange.WORK
-            faster = replace(schedule, growth=schedule.growth**3, inner=1, deadline=deadline)
+            growth, deadline = (
+                schedule.growth**_RAISES_PER_INTEGER_STEP,
+                run.tally.work + exchange.WORK,
+            )
+            faster = replace(schedule, growth=growth, inner=1, deadline=deadline)
             state = iterate(subproblem, state, faster)
     finish(subproblem, state.point, options.polish)
-    return None if state.converged else Ending.ITERATION_LIMIT
+    return Ending.ITERATION_LIMIT if state.exhausted else None
 
 
 def on_relaxation(subproblem: Subproblem, schedule: Schedule, iterate: Iterate) -> State:
-    """The whole method on a continuous model. Otherwise it finds the penalty and a good relief."""
+    """Run the method without integrality. On a continuous model, that is the whole method."""
     if subproblem.problem.program.has_integers:
         subproblem = Subproblem(subproblem.run, subproblem.problem.relaxed())
-    state = lifted.starting_state(subproblem)
-    state = replace(state, penalty=schedule.first_penalty * state.penalty)
-    return iterate(subproblem, state, schedule)
+    return iterate(subproblem, starting_state(subproblem, schedule.first_penalty), schedule)

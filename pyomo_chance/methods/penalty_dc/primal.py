@@ -10,51 +10,79 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_chance.algebra.arrays import unit_rows
+from pyomo_chance.algebra.arrays import Array, unit_rows
 from pyomo_chance.algebra.functions import Functions
-from pyomo_chance.methods.penalty_dc.lifted import Schedule, State
+from pyomo_chance.core.outcome import CEILING_NOTE
+from pyomo_chance.core.run import Run
+from pyomo_chance.engines.solution import Solution
+from pyomo_chance.methods.penalty_dc.schedule import Schedule, State
+from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints
-from pyomo_chance.subproblems.selection import raise_if_infeasible
+from pyomo_chance.subproblems.starts import raise_if_infeasible
 from pyomo_chance.subproblems.subproblem import QUICK, Subproblem
 from pyomo_chance.subproblems.tail import Tail, Tangent, without_slack_chances
 
-_INNER = 5
+# The most iterations at one penalty. They end sooner once the objective moves by less than this
+# share of itself, plus this much.
+_INNER, _STILL_SHARE, _STILL = 5, 1e-6, 1e-9
+# Beyond this multiple of the first penalty, the objective drowns among the sums over scenarios.
+_CEILING = 1e6
+_GROWTH_IF_UNBOUNDED = 4
+# Keeps max(level, 0) from being free where no scenario is left to hold.
+_LEAST_WEIGHT = 1e-9
 
 
 def iterate(given: Subproblem, state: State, schedule: Schedule) -> State:
+    """Linearise the concave part, solve, and raise the penalty until the risk is met."""
     run, problem = given.run, without_slack_chances(given.problem)
-    scenarios, width = problem.scenarios, len(problem.variables)
-    subproblem = Subproblem(run, problem)
+    scenarios, subproblem = problem.scenarios, Subproblem(run, problem)
     point, penalty = subproblem.at(state.point.x), state.penalty
-    count, ceiling, inner = len(penalty), 1e6 * penalty.max(initial=1.0), 0
-    tail = Tail(run, problem, np.inf, spare=count)
-    positive_parts = tail.width - count + np.arange(count)
-    above = unit_rows(tail.levels, tail.width) - unit_rows(positive_parts, tail.width)
-    program = tail.program.with_constraints(Constraints.at_most(Functions(above), 0.0))
+    convex_step, ceiling, inner = _ConvexStep(run, problem), _CEILING * penalty.max(initial=1.0), 0
     for _ in range(schedule.iterations):
-        tangent = Tangent.at(problem, point)
-        cost = program.objective.cost + penalty @ tail.sums(tangent.weight)
-        cost[positive_parts] = penalty * np.maximum(tangent.critical, 1e-9)
-        cost[:width] -= penalty @ tangent.slope
-        priced = replace(program, objective=replace(program.objective, cost=cost))
-        solution = tail.rows.solve(priced.started_at(tail.start(point.x)), point.x, QUICK)
+        # Line 4: a subgradient of G2. Line 5: subproblem (15).
+        solution = convex_step.solve(Tangent.at(problem, point), penalty, point.x)
         raise_if_infeasible(subproblem, solution.status)
-        if solution.runs_away and penalty.max(initial=np.inf) < ceiling:
-            penalty = 4 * penalty
+        if solution.runs_away and len(penalty) and penalty.max() < ceiling:
+            penalty = _GROWTH_IF_UNBOUNDED * penalty
             continue
         if solution.x is None:
             break
-        before, point = point, subproblem.at(solution.x[:width], scenarios.has_rows)
+        before, point = point, subproblem.at(solution.x[: len(point.x)], scenarios.has_rows)
         run.record(point.x, penalty=penalty.max(initial=0.0))
         if schedule.is_over(run):
             break
-        over = scenarios.spent(point.failing) > scenarios.budgets
-        still = abs(point.objective - before.objective) <= 1e-6 * abs(before.objective) + 1e-9
         inner += 1
-        if still or inner >= _INNER:
-            if not over.any() or penalty.max() > ceiling:
-                break
-            penalty, inner = np.where(over, penalty * schedule.growth, penalty), 0
+        change = abs(point.objective - before.objective)
+        if change > _STILL_SHARE * abs(before.objective) + _STILL and inner < _INNER:
+            continue
+
+        # Line 7: at the end of the inner loop, raise the penalty.
+        overspent = scenarios.spent(point.failing) > scenarios.budgets
+        if not overspent.any():
+            break
+        if penalty.max() > ceiling:
+            run.note(CEILING_NOTE, if_no_point=True)
+            break
+        penalty, inner = np.where(overspent, penalty * schedule.growth, penalty), 0
     else:
-        return State(given.at(point.x), penalty, state.relief)
-    return State(given.at(point.x), penalty, state.relief, converged=True)
+        return State(given.at(point.x), penalty, state.dropped, exhausted=True)
+    return State(given.at(point.x), penalty, state.dropped)
+
+
+class _ConvexStep:
+    """min f(x) + penalty * (max(G1, G2) - the tangent of G2)."""
+
+    def __init__(self, run: Run, problem: Problem) -> None:
+        count = len(problem.scenarios.chances)
+        self._tail = tail = Tail(run, problem, np.inf, spare=count)
+        self._positive_parts = tail.width - count + np.arange(count)
+        above = unit_rows(tail.levels, tail.width) - unit_rows(self._positive_parts, tail.width)
+        self._program = tail.program.with_constraints(Constraints.at_most(Functions(above), 0.0))
+
+    def solve(self, tangent: Tangent, penalty: Array, x: Array) -> Solution:
+        program, tail = self._program, self._tail
+        cost = program.objective.cost + penalty @ tail.sums(tangent.weight)
+        cost[self._positive_parts] = penalty * np.maximum(tangent.critical, _LEAST_WEIGHT)
+        cost[: len(x)] -= penalty @ tangent.slope
+        priced = replace(program, objective=replace(program.objective, cost=cost))
+        return tail.rows.solve(priced.started_at(tail.start(x)), x, QUICK)

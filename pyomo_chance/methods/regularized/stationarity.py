@@ -17,7 +17,8 @@ from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.scenarios import Scenarios
 from pyomo_chance.subproblems.directions import Directions
 
-_MOST_SELECTIONS = 200
+# Each selection costs a linear program. Finding them visits about ten partial ones for each.
+_MOST_SELECTIONS, _MOST_VISITS = 200, 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +63,7 @@ def _maximal_drops(scenarios: Scenarios, failing: Array, tied: Array) -> Iterato
                 )
 
     visits = search()
-    for taken in islice(visits, 10 * _MOST_SELECTIONS):
+    for taken in islice(visits, _MOST_VISITS):
         if taken is not None:
             dropped = failing.copy()
             dropped[tied[taken]] = True

@@ -10,22 +10,47 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_chance.algebra.arrays import Array, Sparse, unit_rows, with_data
+from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.core.options import COUNT, FRACTION, POSITIVE, LocalOptions, option
-from pyomo_chance.core.outcome import Ending
+from pyomo_chance.core.outcome import CEILING_NOTE, Ending
 from pyomo_chance.core.point import Point
 from pyomo_chance.core.run import Run
+from pyomo_chance.methods.sqp.curvature import convexified, lagrangian_hessian
 from pyomo_chance.methods.sqp.step import Model, Step
-from pyomo_chance.problem.objective import is_semidefinite
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.scenarios import Chance, Scenarios
 from pyomo_chance.search.finish import finish
-from pyomo_chance.subproblems.linearised import finite
-from pyomo_chance.subproblems.selection import prepare, raise_if_infeasible, robust_start, spread
+from pyomo_chance.subproblems.starts import (
+    presolved,
+    raise_if_infeasible,
+    robust_start,
+    typical_slack,
+)
 from pyomo_chance.subproblems.subproblem import Subproblem
 
+# Each critical scenario is a binary in the step's MILP.
 _MOST_CRITICAL = 250
+# The size of the start, to which all lengths are relative, is at least this.
+_SMALLEST_SIZE = 0.1
+# The paper's beta1, beta2 and mu, and its first radius, which reaches any point of the same size.
+_EXPANSION, _CONTRACTION, _SUFFICIENT_DECREASE, _FIRST_RADIUS = 2, 0.5, 1e-8, 2
+# The method rests at a step or a violation this small, or at a predicted gain below this share of
+# the objective, whose size is at least this.
+_SHORT, _SMALL_GAIN, _SMALLEST_OBJECTIVE = 1e-6, 1e-7, 1e-2
+# A rest inside a trust region this small is the region's doing, and no solution of the model.
+_COLLAPSED = 1e-4
+# Iterates this far out have diverged.
+_DIVERGED = 1e12
+# The first penalty is this multiple of the robust multipliers, which makes it exact there.
+_FIRST_PENALTY = 2
+# The penalty grows by these factors at an infeasible rest and to steer a step, up to a ceiling.
+_GROWTH_AT_REST, _GROWTH_TO_STEER, _CEILING = 10, 4, 1e8
+# A step needs steering if it keeps this share of the violation, and more than the engines' noise.
+# Steering fails if the stricter step keeps this share of what the other left.
+_STEERED_SHARE, _NO_VIOLATION, _FUTILE_SHARE = 0.5, 1e-7, 0.9
+# The tolerance of a penalised ordinary row, within the recount's on the scaled problem.
+_ORDINARY_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -47,7 +72,7 @@ class SqpOptions(LocalOptions):
 
 
 def solve(run: Run, options: SqpOptions) -> Ending | None:
-    subproblem = Subproblem(run, prepare(run))
+    subproblem = Subproblem(run, presolved(run))
     with run.phase("sqp"):
         x, ending = iterate(subproblem, options, run.x)
     finish(subproblem, subproblem.at(x, subproblem.scenarios.has_rows), options.polish)
@@ -57,45 +82,67 @@ def solve(run: Run, options: SqpOptions) -> Ending | None:
 def iterate(
     subproblem: Subproblem, options: SqpOptions, given: Array | None
 ) -> tuple[Array, Ending | None]:
-    """`given` is a feasible start, if there is one."""
+    """Run Algorithm 1, from `given` if a feasible start is known. Returns the last iterate."""
     run, problem = subproblem.run, _with_curved_rows_penalised(subproblem.problem)
     x, penalty = _start(subproblem, problem, given)
     point, multipliers, shift = Point.at(problem, x), np.zeros(len(problem.scenarios.body)), 0.0
-    size, epsilon = max(abs(x).max(initial=0.0), 0.1), options.epsilon * spread(point)
-    radius, ceiling = 2 * size, 1e8 * penalty
+    size = max(abs(x).max(initial=0.0), _SMALLEST_SIZE)
+    epsilon = options.epsilon * typical_slack(point)
+    radius, ceiling = _FIRST_RADIUS * size, _CEILING * penalty
     run.record(x, radius=radius, penalty=penalty)
     for _ in range(options.max_iterations):
+        # Line 2: the critical scenarios, whose selections the step may choose among.
         dropped, violation = _ranking(problem.scenarios, point)
+        critical = _critical(problem.scenarios, point, options.gamma, epsilon)
+
+        # Line 3: the trial step, from the trust-region subproblem (14).
         hessian, shift = convexified(lagrangian_hessian(problem, point.x, multipliers), shift)
         model = Model(run, problem, point.x, radius, hessian)
         step, penalty = _steered_step(model, dropped, penalty, violation, ceiling)
         if step is None:
             break
-        critical = _critical(problem.scenarios, point, options.gamma, epsilon)
-        if (critical & dropped).any() and (
-            other := model.better_selection(step, critical, penalty)
-        ) is not None:
-            rival = model.step(other, penalty) if (other != dropped).any() else None
-            step = rival if rival is not None and rival.value < step.value else step
+        step = _with_best_selection(model, step, critical, penalty)
         predicted, length = penalty * violation - step.value, abs(step.d).max(initial=0.0)
-        if length <= 1e-6 * size or predicted <= 1e-7 * (abs(point.objective) + 1e-2):
-            if violation <= 1e-6 * size or penalty >= ceiling:
-                run.offer(point.x, clean=radius >= 1e-4 * size)
+        if _rests(point, predicted, length / size):
+            if violation <= _SHORT * size:
+                run.offer(point.x, clean=radius >= _COLLAPSED * size)
                 break
-            penalty *= 10
+            if penalty >= ceiling:
+                run.note(CEILING_NOTE, if_no_point=True)
+                break
+            penalty *= _GROWTH_AT_REST
             continue
+
+        # Lines 4 and 5: the ratio test (15), the next iterate (16) and the next radius (17).
         trial = _accepted(problem, model, point, step, penalty, predicted)
         multipliers = step.multipliers
-        if trial is not None:
-            point, radius = trial, max(2 * length, options.reset_radius * size)
-            run.record(point.x, radius=radius, penalty=penalty)
-            if abs(point.x).max() > 1e12 * size:
-                break
-        else:
-            radius = length / 2
+        if trial is None:
+            radius = _CONTRACTION * length
+            continue
+        point, radius = trial, max(_EXPANSION * length, options.reset_radius * size)
+        run.record(point.x, radius=radius, penalty=penalty)
+        if abs(point.x).max() > _DIVERGED * size:
+            break
     else:
         return point.x, Ending.ITERATION_LIMIT
     return point.x, None
+
+
+def _rests(point: Point, predicted: float, length: float) -> bool:
+    """The stopping test: the step is too short or gains too little to be worth taking."""
+    noise = _SMALL_GAIN * (abs(point.objective) + _SMALLEST_OBJECTIVE)
+    return length <= _SHORT or predicted <= noise
+
+
+def _with_best_selection(model: Model, step: Step, critical: Array, penalty: float) -> Step:
+    """`step`, or the step on another selection among the critical scenarios if that is better."""
+    if not (critical & step.dropped).any():
+        return step
+    other = model.better_selection(step, critical, penalty)
+    if other is None or (other == step.dropped).all():
+        return step
+    rival = model.step(other, penalty)
+    return rival if rival is not None and rival.value < step.value else step
 
 
 def _accepted(
@@ -113,13 +160,16 @@ def _accepted(
         return at.objective + penalty * _ranking(problem.scenarios, at)[1]
 
     # Outside a function's domain the merit is NaN or infinite, and fails the test.
-    wanted, trial = merit(point) - 1e-8 * predicted, end(step)
+    wanted, trial = merit(point) - _SUFFICIENT_DECREASE * predicted, end(step)
     if merit(trial) <= wanted:
         return trial
-    again = (
-        model.corrected(step, trial.excess, penalty) if problem.scenarios.bodies.nonlinear else None
-    )
-    return trial if again is not None and merit(trial := end(again)) <= wanted else None
+    if not problem.scenarios.bodies.nonlinear:
+        return None
+    corrected = model.corrected(step, trial.excess, penalty)
+    if corrected is None:
+        return None
+    trial = end(corrected)
+    return trial if merit(trial) <= wanted else None
 
 
 def _with_curved_rows_penalised(problem: Problem) -> Problem:
@@ -134,7 +184,7 @@ def _with_curved_rows_penalised(problem: Problem) -> Problem:
         bodies=Functions.stack([old.bodies, sides.functions]),
         body=np.concatenate([old.body, len(old.bodies) + new]),
         limit=np.concatenate([old.limit, sides.upper]),
-        tolerance=np.concatenate([old.tolerance, np.full(len(new), 1e-8)]),
+        tolerance=np.concatenate([old.tolerance, np.full(len(new), _ORDINARY_TOLERANCE)]),
         origin=np.arange(len(old.body) + len(new)),
         starts=np.concatenate([old.starts, old.starts[-1] + 1 + new]),
         weights=np.concatenate([old.weights, np.ones(len(new))]),
@@ -146,10 +196,10 @@ def _with_curved_rows_penalised(problem: Problem) -> Problem:
 
 
 def _start(subproblem: Subproblem, problem: Problem, given: Array | None) -> tuple[Array, float]:
-    """The given point, else the robust solution, else a point of the linear rows."""
-    robust, prices = robust_start(subproblem)
-    penalty = 2 * float(prices.max(initial=0.5))
-    if given is not None or robust.exact:
+    """The first iterate and penalty. Without `given` or a robust solution, linear rows hold."""
+    robust, sums = robust_start(subproblem)
+    penalty = max(_FIRST_PENALTY * float(sums.max(initial=0.0)), 1.0)
+    if given is not None or robust.converged:
         return robust.x if given is None else given, penalty
     program = problem.program.without_objective()
     nearest = replace(
@@ -174,6 +224,7 @@ def _ranking(scenarios: Scenarios, point: Point) -> tuple[Array, float]:
 
 
 def _critical(scenarios: Scenarios, point: Point, gamma: float, epsilon: float) -> Array:
+    """The scenarios within `epsilon` of the quantile, or within the share `gamma` in rank."""
     measures, critical = _measures(scenarios, point), np.zeros(len(scenarios), dtype=bool)
     for chance, pivot in zip(scenarios.chances, scenarios.critical(measures)):
         if pivot >= 0 and measures[pivot] > -np.inf:
@@ -194,35 +245,12 @@ def _steered_step(
 ) -> tuple[Step | None, float]:
     """Raise the penalty while that makes the step much more feasible."""
     step = model.step(dropped, penalty)
-    while step is not None and step.violation > max(0.5 * violation, 1e-7) and penalty < ceiling:
-        stricter = model.step(dropped, 4 * penalty)
-        if stricter is None or (
-            step.violation <= violation and stricter.violation > 0.9 * step.violation
-        ):
+    acceptable = max(_STEERED_SHARE * violation, _NO_VIOLATION)
+    while step is not None and step.violation > acceptable and penalty < ceiling:
+        stricter = model.step(dropped, _GROWTH_TO_STEER * penalty)
+        if stricter is None:
             break
-        step, penalty = stricter, 4 * penalty
+        if step.violation <= violation and stricter.violation > _FUTILE_SHARE * step.violation:
+            break
+        step, penalty = stricter, _GROWTH_TO_STEER * penalty
     return step, penalty
-
-
-def lagrangian_hessian(problem: Problem, x: Array, multipliers: Array) -> Sparse:
-    scenarios = problem.scenarios
-    per_body = np.bincount(
-        scenarios.body, multipliers * (multipliers > 1e-9), len(scenarios.bodies)
-    )
-    hessian = problem.program.objective.hessian_at(x) + scenarios.bodies.hessian(x, per_body)
-    return with_data(hessian, finite(hessian.data))
-
-
-def convexified(hessian: Sparse, last: float) -> tuple[Sparse, float]:
-    """Ipopt's inertia correction, on the variables that have curvature. Returns its shift too."""
-    if is_semidefinite(hessian):
-        return hessian, last
-    width = hessian.shape[0]
-    identity = unit_rows(np.where(np.diff(hessian.indptr) > 0, np.arange(width), -1), width)
-    shift = last / 3 if last else 1e-4 * abs(hessian.data).max()
-    while not is_semidefinite(hessian + shift * identity):
-        shift *= 8
-    # Too large a shift hides the better points further away.
-    for _ in range(3):
-        shift /= 2 if is_semidefinite(hessian + shift / 2 * identity) else 1
-    return hessian + shift * identity, shift

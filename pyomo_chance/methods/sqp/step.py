@@ -16,8 +16,12 @@ from pyomo_chance.problem.scenarios import Chance
 from pyomo_chance.subproblems.linearised import finite, linearised
 from pyomo_chance.subproblems.subproblem import Subproblem
 
+# The MILP only proposes a selection, so a few nodes do.
 _NODES = 100
-_DIRECTIONS = 30
+# It sees the curvature along at most so many directions: those along which the slope changes by
+# this share within the trust region. Beyond this many variables, finding them takes too long.
+_DIRECTIONS, _NOTICED_CURVATURE, _MOST_CURVED = 30, 1e-4, 2000
+# Where the tangents touch, as shares of the radius.
 _TANGENTS = np.array([0, *(sign / 3**k for k in range(5) for sign in (1, -1))])
 
 
@@ -75,7 +79,9 @@ class Model:
         if not isinstance(point, Point):
             return None
         violation = float(np.maximum(point.excess[counted], 0).sum())
-        return Step(point.x, dropped, point.objective + penalty * violation, violation, point.price)
+        return Step(
+            point.x, dropped, point.objective + penalty * violation, violation, point.multiplier
+        )
 
     def better_selection(self, step: Step, critical: Array, penalty: float) -> Array | None:
         """A selection that differs from the step's only within the mask `critical`.
@@ -105,11 +111,11 @@ class Model:
     def _with_curvature(self, program: Program) -> Program:
         """Add the quadratic term as tangents along its main directions, densest at the start."""
         used = np.flatnonzero(np.diff(self._hessian.indptr))
-        if not 0 < len(used) <= 2000:
+        if not 0 < len(used) <= _MOST_CURVED:
             return program
         values, vectors = np.linalg.eigh(self._hessian[used][:, used].toarray())
         main = np.flatnonzero(
-            values * self._radius > 1e-4 * abs(program.objective.cost[used]).max()
+            values * self._radius > _NOTICED_CURVATURE * abs(program.objective.cost[used]).max()
         )[-_DIRECTIONS:]
         count, first, start = len(main), len(program.variables), program.variables.start
         directions = sp.csr_array((vectors[:, main] * np.sqrt(values[main])).T) @ unit_rows(

@@ -24,7 +24,7 @@ from pyomo_chance.modeling.reading.forms import Form, require_finite, scaled
 from pyomo_chance.modeling.reading.rows import OrdinaryRows, ScenarioRows
 from pyomo_chance.modeling.reading.walker import Walker
 from pyomo_chance.problem.errors import NoBigM
-from pyomo_chance.problem.objective import Objective
+from pyomo_chance.problem.objective import Objective, Written
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program, Variables
 from pyomo_chance.problem.scenarios import Chance, Scenarios, weights_of
@@ -229,7 +229,8 @@ class _Reader:
         cost.add(self._cost)
         tables = [cost, self._ordinary.table, self._rows.table]
         layout = lay_out(walker.terms, tables, len(walker.variables), self._check)
-        objective = Objective.of(cost.functions(layout), self._cost.constant)
+        written = (cost.functions(layout), self._cost.constant)
+        objective = Objective.of(*written)
         program = Program(self._variables(), objective, self._ordinary.constraints(layout))
         self._check()
         bodies, (body, limit, starts) = self._rows.table.functions(layout), self._rows.arrays()
@@ -240,7 +241,12 @@ class _Reader:
         scenarios = replace(scenarios, tolerance=row_tolerances(scenarios, program.variables))
         self._check()
         return Reading(
-            *(Problem(program, scenarios), walker.variables, self._objective, self._sense),
+            *(
+                Problem(program, scenarios, written=Written.of(*written)),
+                walker.variables,
+                self._objective,
+                self._sense,
+            ),
             *(self._blocks, self._sources, walker.first_use),
         )
 

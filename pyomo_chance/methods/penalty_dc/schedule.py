@@ -1,0 +1,68 @@
+"""What the lifted and the primal method share: their state, their start and their pace."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.core.point import Point
+from pyomo_chance.core.run import Run
+from pyomo_chance.subproblems.starts import robust_start
+from pyomo_chance.subproblems.subproblem import Subproblem
+
+# At the first penalty about this many times too many scenarios fail, but at most half of all.
+# A lower one wastes iterations, and a higher one fixes the selection too early.
+_FIRST_OVERSPEND = 5
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The pace of a run.
+
+    Attributes:
+        first_penalty: Multiplies the penalty that the problem suggests.
+        growth: The paper's beta, by which the penalty grows.
+        step: The change in a scenario's dropped share that a typical violation causes.
+        inner: The lifted method's iterations at each penalty.
+        iterations: The most iterations in all.
+        recorded: Whether the iterates go into the run's history.
+        deadline: The tally of work from which on any feasible point ends the iterations.
+    """
+
+    first_penalty: float = 1.0
+    growth: float = 1.5
+    step: float = 1.5
+    inner: int = 2
+    iterations: int = 500
+    recorded: bool = True
+    deadline: float = math.inf
+
+    def is_over(self, run: Run) -> bool:
+        return run.tally.work >= self.deadline and run.x is not None
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """An iterate. `penalty` is the paper's sigma for each chance constraint, and `dropped` 1 - z.
+
+    `exhausted` says that the iterations ran out.
+    """
+
+    point: Point
+    penalty: Array
+    dropped: Array
+    exhausted: bool = False
+
+
+def starting_state(subproblem: Subproblem, factor: float = 1.0) -> State:
+    """Line 1 of both algorithms: the robust solution, and `factor` times a small penalty.
+
+    At that penalty the failing scenarios together pay what the rows' multipliers would.
+    """
+    scenarios = subproblem.scenarios
+    point, multipliers = robust_start(subproblem)
+    failing = np.minimum(
+        scenarios.spent(scenarios.has_rows) / 2, _FIRST_OVERSPEND * scenarios.budgets
+    )
+    return State(point, factor * (multipliers / np.maximum(failing, 1.0)), np.zeros(len(scenarios)))

@@ -1,0 +1,83 @@
+"""The lifted method's step in x: subproblem (22), solved until most of its progress is made."""
+
+import math
+
+from pyomo_chance.algebra.arrays import Array, zeros
+from pyomo_chance.core.point import Point
+from pyomo_chance.engines.solution import Status
+from pyomo_chance.problem.recount import ordinary_violation
+from pyomo_chance.subproblems.subproblem import QUICK, Subproblem
+
+# With integers each round of rows is a new branch and bound.
+_INTEGER_ROUNDS = 3
+# With fewer scenarios than this many batches of rows, an exact solve is as cheap.
+_MANY_BATCHES = 10
+# The simplex method takes a pivot for each row that crosses the boundary. With this many
+# scenarios, and this many for each variable, an interior point method is faster.
+_TALL_SCENARIOS, _TALL_RATIO = 3000, 30
+# The steps end after so many, or once one brings less than this share of the progress so far.
+_NEWTON_STEPS, _LITTLE_PROGRESS = 8, 0.1
+_SHORTEST_STEP = 1e-7
+
+
+class PenaltyStep:
+    """Minimises the penalised objective for given weights, exactly where that is cheap.
+
+    Where many rows cross on the way, the working set acts as the curvature in a Newton step, and
+    moves along with the point.
+    """
+
+    def __init__(self, subproblem: Subproblem) -> None:
+        problem, count = subproblem.problem, len(subproblem.scenarios)
+        program, width = problem.program, len(problem.variables)
+        # A line search needs every point on its line to meet the ordinary constraints.
+        straight = not (problem.has_recourse or program.constraints.functions.nonlinear)
+        self._by_newton = straight and count >= _MANY_BATCHES * subproblem.batch
+        tall = problem.is_linear and count >= max(_TALL_SCENARIOS, _TALL_RATIO * width)
+        if self._by_newton and tall and not program.has_integers:
+            # A Hessian, though zero, sends the program to the interior point engine.
+            objective = program.objective.with_hessian(zeros(width, width))
+            subproblem = Subproblem(subproblem.run, problem.with_program(objective=objective))
+        self._subproblem = subproblem
+
+    def solve(self, weights: Array, start: Point) -> Point | Status:
+        subproblem = self._subproblem
+        if subproblem.problem.program.has_integers:
+            return subproblem.solve(weights, start, search=QUICK, rounds=_INTEGER_ROUNDS)
+        if self._by_newton:
+            return self._newton_steps(weights, start)
+        return subproblem.solve(weights, start)
+
+    def _newton_steps(self, weights: Array, start: Point) -> Point | Status:
+        subproblem, current = self._subproblem, start
+        for _ in range(_NEWTON_STEPS):
+            working_set = subproblem.working_set(weights, current)
+            target = subproblem.solve_working_set(working_set, current)
+            if not isinstance(target, Point):
+                return target
+            wrong = len(working_set.mistakes(target)[0])
+            if not wrong:
+                return target
+            if ordinary_violation(subproblem.problem.program.constraints, current.x) > 0:
+                start = current = target
+                continue
+            previous, current = current, self._line_search(current, target, weights)
+            before, last, now = (point.penalised(weights) for point in (start, previous, current))
+            if wrong <= subproblem.batch or now >= last:
+                return subproblem.solve(weights, current)
+            if last - now <= _LITTLE_PROGRESS * (before - now):
+                break
+        return current
+
+    def _line_search(self, first: Point, second: Point, weights: Array) -> Point:
+        """Halve the step from `first` to `second` while the penalised objective falls."""
+        best, least, last, step = first, first.penalised(weights), math.inf, 1.0
+        while step > _SHORTEST_STEP:
+            point = second if step == 1 else first.towards(second, step, self._subproblem.problem)
+            value = point.penalised(weights)
+            if value > last:
+                break
+            if value < least:
+                best, least = point, value
+            last, step = value, step / 2
+        return best

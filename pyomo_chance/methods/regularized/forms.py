@@ -1,0 +1,104 @@
+"""The paper's three nonlinear programs: relaxed big-M (4), relaxed (5) and regularized (11).
+
+Each scenario has a height, a variable above all of its rows. That makes joint rows one, and keeps
+exp(-t * g) from overflowing.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_chance.algebra.arrays import Array, unit_rows, zeros
+from pyomo_chance.algebra.functions import Functions
+from pyomo_chance.algebra.shape import PRODUCT, unary
+from pyomo_chance.algebra.terms import Terms
+from pyomo_chance.core.point import Point
+from pyomo_chance.problem.program import Constraints, Program, Variables
+from pyomo_chance.subproblems.row_generation import RowGeneration
+from pyomo_chance.subproblems.subproblem import Subproblem
+
+# The relaxed big-M problem needs only a rough M: this many typical slacks.
+_ROUGH_M = 5
+# Exact complementarity, or a budget of zero, would leave Ipopt no interior. The solve on the
+# selection removes this room again.
+_OVERLAP, _SPARE_BUDGET = 1e-5, 1e-7
+# A height starts at no more than this many typical slacks. It may rise this many times above its
+# start, since without a ceiling the height of a dropped scenario drifts away.
+_HIGHEST_START, _HIGHEST_RISE = 1e6, 1e3
+
+
+class Forms:
+    """Solves the three programs. `unit` is a typical distance of a row from its boundary."""
+
+    def __init__(self, subproblem: Subproblem, unit: float) -> None:
+        self.subproblem, self.unit = subproblem, unit
+        problem, scenarios = subproblem.problem, subproblem.scenarios
+        self._present = present = np.flatnonzero(scenarios.has_rows)
+        self._width = len(problem.variables) + len(present)
+        self._heights = len(problem.variables) + np.arange(len(present))
+        self._weights = sp.csr_array(
+            unit_rows(
+                scenarios.chance[present], len(scenarios.chances), scenarios.weights[present]
+            ).T
+        )
+        self._needed = scenarios.spent(scenarios.has_rows) - scenarios.budgets
+        self._rows = self._row_generation(self._width)
+
+    def convex(self) -> Point | None:
+        """Solve big-M with relaxed binaries."""
+        big_m, start = (
+            _ROUGH_M * self.unit,
+            self.subproblem.at(self.subproblem.problem.starting_point()),
+        )
+        spent = Functions(self._weights @ unit_rows(self._heights, self._width, 1 / big_m))
+        program = self._with_heights(start, 0.0).with_constraints(
+            Constraints.at_most(spent, self.subproblem.scenarios.budgets)
+        )
+        return self._solve(self._rows, program, start)
+
+    def regularized(self, start: Point, sharpness: float) -> Point | None:
+        decays = Terms.of(unary("exp"), unit_rows(self._heights, self._width, -sharpness))
+        held = Functions.of(zeros(len(self._needed), self._width), -self._weights, decays)
+        program = self._with_heights(start, 0.0).with_constraints(
+            Constraints.at_most(held, _SPARE_BUDGET - self._needed)
+        )
+        return self._solve(self._rows, program, start)
+
+    def relaxed(self, start: Point, dropped: Array | None) -> Point:
+        count = len(self._present)
+        width, shares = self._width + count, self._width + np.arange(count)
+        share = np.full(count, 0.5) if dropped is None else 1.0 - dropped[self._present]
+        program = self._with_heights(start, -self.unit).with_variables(
+            Variables.of(count, 0, 1, share)
+        )
+        pairs = Terms.of(
+            PRODUCT, unit_rows(np.column_stack([shares, self._heights]).ravel(), width)
+        )
+        products = Functions.of(
+            zeros(count, width), unit_rows(np.arange(count), count, 1 / self.unit), pairs
+        )
+        held = Functions(-self._weights @ unit_rows(shares, width))
+        program = program.with_constraints(
+            Constraints.at_most(products, _OVERLAP),
+            Constraints.at_most(held, _SPARE_BUDGET - self._needed),
+        )
+        found = self._solve(self._row_generation(width), program, start)
+        return start if found is None else found
+
+    def _row_generation(self, width: int) -> RowGeneration:
+        column = np.full(len(self.subproblem.scenarios), -1)
+        column[self._present] = self._heights
+        return RowGeneration(self.subproblem.run, self.subproblem.problem, unit_rows(column, width))
+
+    def _with_heights(self, start: Point, lowest: float) -> Program:
+        heights = np.clip(start.worst[self._present], lowest, _HIGHEST_START * self.unit)
+        ceiling = _HIGHEST_RISE * max(self.unit, heights.max())
+        program = self.subproblem.problem.program.started_at(start.x)
+        return program.with_variables(Variables.of(len(heights), lowest, ceiling, heights))
+
+    def _solve(self, rows: RowGeneration, program: Program, start: Point) -> Point | None:
+        x = rows.solve(program, start.x).x
+        return (
+            None
+            if x is None
+            else self.subproblem.at(x[: len(start.x)], self.subproblem.scenarios.has_rows)
+        )
