@@ -20,6 +20,7 @@ SOLVERS = {
     "ccp_sqpgs slp": {"variant": "slp"},
     "ccp_cvar": {},
     "ccp_dca": {},
+    "ccp_sca": {},
     "ccp_alsox": {},
 }
 NAMES = [name for name in SOLVERS if " " not in name]

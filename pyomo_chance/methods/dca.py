@@ -1,12 +1,18 @@
-"""The DC algorithm: problem (11) of Li, Jiang and Jiang, started from the CVaR solution."""
+"""The DC algorithm: problem (11) of Li, Jiang and Jiang, started from the CVaR solution.
 
-from pyomo_chance.algebra.arrays import widened
-from pyomo_chance.algebra.functions import Functions
+The chance constraint is G1 - G2 <= 0, where G2 sums the scenarios that may fail and G1 one more.
+Each iteration replaces G2 by its tangent, which leaves a convex program with feasible solutions.
+"""
+
+from collections.abc import Callable
+
 from pyomo_chance.core.options import LocalOptions
 from pyomo_chance.core.outcome import Ending
+from pyomo_chance.core.point import Point
 from pyomo_chance.core.run import Run
 from pyomo_chance.engines.solution import Status
 from pyomo_chance.methods import cvar
+from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints
 from pyomo_chance.search.finish import finish
 from pyomo_chance.subproblems.selection import better_than
@@ -14,11 +20,26 @@ from pyomo_chance.subproblems.starts import presolved
 from pyomo_chance.subproblems.subproblem import Subproblem
 from pyomo_chance.subproblems.tail import Tail, Tangent, without_slack_chances
 
+# The convex rows that stand for the chance constraints near a point.
+Approximation = Callable[[Problem, Tail, Point], Constraints]
+
 # The iterations end once a step gains less than this share of the objective.
 _STALLED = 1e-6
 
 
 def solve(run: Run, options: LocalOptions) -> Ending | None:
+    return descend_from_cvar(run, options, "DCA", _approximation)
+
+
+def _approximation(problem: Problem, tail: Tail, point: Point) -> Constraints:
+    tangent = Tangent.at(problem, point)
+    return tail.at_most(tangent.weight + tangent.critical, tangent)
+
+
+def descend_from_cvar(
+    run: Run, options: LocalOptions, name: str, approximation: Approximation
+) -> Ending | None:
+    """Solve the CVaR approximation, and then `approximation` at each iterate while that gains."""
     problem = without_slack_chances(presolved(run, quantile_bounds=False))
     with run.phase("cvar"):
         start = cvar.approximate(run, problem)
@@ -28,24 +49,17 @@ def solve(run: Run, options: LocalOptions) -> Ending | None:
         return Ending.UNBOUNDED
     x = run.x
     if x is None:
-        run.notes.append(
-            "DCA needs a feasible start, and the CVaR approximation gave none"
+        run.note(
+            f"{name} needs a feasible start, and the CVaR approximation gave none"
             f" ({start.status.name.lower()}). It is conservative, so the problem itself may have a"
             " solution: try ccp_penaltydc."
         )
         return None
     subproblem, tail, ending = Subproblem(run, problem), Tail(run, problem, 0.0), None
     point = subproblem.at(x)
-    with run.phase("dca"):
+    with run.phase(name.lower()):
         for _ in range(options.max_iterations):
-            # The constraint G1 - G2 <= 0, with G2 replaced by its tangent.
-            tangent = Tangent.at(problem, point)
-            difference = tail.sums(tangent.weight + tangent.critical) - widened(
-                tangent.slope, tail.width
-            )
-            program = tail.program.with_constraints(
-                Constraints.at_most(Functions(difference), tangent.intercept)
-            )
+            program = tail.program.with_constraints(approximation(problem, tail, point))
             solution = tail.rows.solve(program.started_at(tail.start(point.x)), point.x)
             if solution.x is None:
                 break

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from pyomo_chance.core.options import LocalOptions, Options
-from pyomo_chance.methods import adm, alsox, cvar, dca
+from pyomo_chance.methods import adm, alsox, cvar, dca, sca
 from pyomo_chance.methods.penalty_dc import method as penalty_dc
 from pyomo_chance.methods.regularized import method as regularized
 from pyomo_chance.methods.sqp import method as sqp
@@ -62,6 +62,11 @@ class Cvar(ChanceSolver):
 @register("ccp_dca", doc="Chance constraints by the DC algorithm")
 class Dca(ChanceSolver):
     recipe = Recipe(finishing_in_time(dca.solve), LocalOptions, _SMOOTH)
+
+
+@register("ccp_sca", doc="Chance constraints by sequential convex approximation")
+class Sca(ChanceSolver):
+    recipe = Recipe(finishing_in_time(sca.solve), LocalOptions, _SMOOTH)
 
 
 @register("ccp_alsox", doc="Chance constraints by ALSO-X+")

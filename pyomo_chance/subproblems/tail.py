@@ -1,4 +1,4 @@
-"""The sum of the worst scenarios' values as a convex function, for CVaR, DCA and the primal method.
+"""The sum of the worst scenarios' values as a convex function, for the methods built on CVaR.
 
 With g the scenarios' worst excesses and w their weights, the sum over the worst weight m is
 
@@ -10,11 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_chance.algebra.arrays import Array, Sparse, unit_rows
+from pyomo_chance.algebra.arrays import Array, Sparse, unit_rows, widened
+from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.core.point import Point
 from pyomo_chance.core.run import Run
 from pyomo_chance.problem.problem import Problem
-from pyomo_chance.problem.program import Variables
+from pyomo_chance.problem.program import Constraints, Variables
 from pyomo_chance.subproblems.row_generation import RowGeneration
 
 
@@ -59,13 +60,18 @@ class Tail:
         """For each chance constraint, the row that bounds the sum over its worst `weight`."""
         return self._weighted + unit_rows(self.levels, self.width, weight)
 
+    def at_most(self, weight: Array, tangent: "Tangent") -> Constraints:
+        """The sum over each chance constraint's worst `weight` stays below `tangent`."""
+        difference = self.sums(weight) - widened(tangent.slope, self.width)
+        return Constraints.at_most(Functions(difference), tangent.intercept)
+
     def start(self, x: Array) -> Array:
         return np.concatenate([x, np.zeros(self.width - len(x))])
 
 
 @dataclass(frozen=True, eq=False)
 class Tangent:
-    """The sum over the scenarios that may fail (the paper's G2), as `slope @ x + intercept`.
+    """The tangent `slope @ x + intercept` of a sum over dropped scenarios, such as DCA's G2.
 
     `weight` is their weight, and `critical` that of the next scenario, which must hold.
     """
@@ -76,9 +82,10 @@ class Tangent:
     intercept: Array
 
     @staticmethod
-    def at(problem: Problem, point: Point) -> "Tangent":
+    def at(problem: Problem, point: Point, dropped: Array | None = None) -> "Tangent":
+        """Over the mask `dropped`; by default, over the worst scenarios that the risk allows."""
         scenarios, count = problem.scenarios, len(problem.scenarios.chances)
-        dropped = scenarios.fill(point.worst)
+        dropped = scenarios.fill(point.worst) if dropped is None else dropped
         critical = np.zeros(count)
         for number, chance in enumerate(scenarios.chances):
             worst = np.where(dropped, -np.inf, point.worst)[chance.span]

@@ -179,3 +179,14 @@ def test_ccp_explains_itself_bounds_its_answer_and_gains_from_time(capsys):
     assert "local method goes first" in capsys.readouterr().out
     assert long.bound <= long.objective <= short.objective + 1e-4
     assert long.gap < 0.2
+
+
+def test_sca_moves_from_the_cvar_solution_through_feasible_points():
+    table = yields(200, 5)
+    cvar = solve(blend(table), "ccp_cvar").chance.objective
+    history = solve(blend(table), "ccp_sca", polish=False).chance.history
+    steps = [step for step in history if step.phase == "sca"]
+    objectives = [cvar, *(step.objective for step in steps)]
+    assert all(later <= earlier + 1e-7 for earlier, later in itertools.pairwise(objectives))
+    assert min(step.reliability for step in steps) >= 0.9
+    assert objectives[-1] < 0.96 * cvar

@@ -208,7 +208,7 @@ def test_a_union_of_discs(solver):
 
 
 @pytest.mark.parametrize(
-    "solver", [name for name in SOLVERS if name not in ("ccp_cvar", "ccp_dca")]
+    "solver", [name for name in SOLVERS if name not in ("ccp_cvar", "ccp_dca", "ccp_sca")]
 )
 def test_where_enforcing_every_scenario_is_infeasible(solver):
     m = with_rule(lambda m, s: [m.x >= s, m.x + m.y <= s + 6.5], risk=0.3)
