@@ -153,6 +153,9 @@ def solver_results(
         problem.number_of_constraints = len(numeric.program.constraints) + len(
             numeric.scenarios.body
         )
+    chance = summarise(outcome, reading, times[0])
+    if chance.reliability:
+        solver.reliability = dict(chance.reliability)
     # An ordinary assignment would declare a section of the results, which must print as YAML.
-    vars(results)["chance"] = summarise(outcome, reading, times[0])
+    vars(results)["chance"] = chance
     return results
