@@ -1,4 +1,4 @@
-"""Which terms may be undefined somewhere in a box, or beyond what an engine can represent."""
+"""Which terms may be undefined somewhere in a box."""
 
 from collections.abc import Callable, Mapping
 
@@ -33,17 +33,6 @@ def lacks_logarithm(terms: Terms, box: Interval, edges: bool) -> Array:
     """Where `a ** b` with a varying `b` is defined at points at which `exp(b * log(a))` is not."""
     least = 1e-8 if edges else -1e-8
     return _flagged(terms, box, {"pow": lambda a, b: (b[0] != b[1]) & (a[0] < least)})
-
-
-def may_overflow(terms: Terms, box: Interval, largest: float) -> Array:
-    """Where an exponential can pass `largest`."""
-    reach = np.log(largest)
-    tests: Tests = {
-        "exp": lambda a: a[1] > reach,
-        "pow": lambda a, b: (b[0] != b[1]) & (INTERVALS["pow"](a, b)[1] > largest),
-        **dict.fromkeys(("sinh", "cosh"), lambda a: np.maximum(-a[0], a[1]) > reach),
-    }
-    return _flagged(terms, box, tests)
 
 
 def _flagged(terms: Terms, box: Interval, tests: Tests) -> Array:

@@ -13,6 +13,7 @@ from pyomo_chance.core.options import Options
 from pyomo_chance.core.outcome import Ending, Iteration, Outcome
 from pyomo_chance.engines.clock import Clock, Stopped
 from pyomo_chance.engines.engine import Engine, Tally
+from pyomo_chance.engines.scheduler import release_threads
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.recount import reliabilities
 from pyomo_chance.problem.scaling import scale
@@ -197,4 +198,6 @@ def execute(
         ending = Ending.INTERRUPTED if clock.interrupted else Ending.TIME_LIMIT
     except KeyboardInterrupt:
         ending = Ending.INTERRUPTED
+    finally:
+        release_threads()
     return run.conclude(ending)

@@ -11,12 +11,19 @@ from pyomo_chance.algebra.shape import SMOOTH
 from pyomo_chance.engines import ipopt
 from pyomo_chance.engines.clock import Clock, Stopped
 from pyomo_chance.engines.integrality import made_whole
-from pyomo_chance.engines.solution import OptionError, Search, Solution, Status
+from pyomo_chance.engines.solution import OptionError, Search, Solution, Status, crashed
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.recount import ordinary_violation
 
 SCIP_OPERATIONS = (SMOOTH - {"asin", "acos", "atan"}) | {"abs", "max", "min"}
+# Beyond this size a value is so near the engines' infinity that their proofs fail.
 _LARGEST = 1e13
+# The work of a solve, fitted to measured times. A program's size is its number of coefficients,
+# plus a fixed part for the call itself. The work is a multiple of that, by kind of program.
+_SIZE_OF_A_CALL = 3000
+_LP, _QP, _NLP, _MILP, _MINLP = 1, 3, 12, 40, 200
+# A simplex step of a branch and bound brings cuts and heuristics with it.
+_MILP_STEP, _MINLP_STEP = 1500, 4000
 
 
 @dataclass
@@ -30,6 +37,10 @@ class Tally:
     work: float = 0.0
     faults: list[str] = field(default_factory=list)
 
+    def note(self, solution: Solution) -> None:
+        if solution.fault is not None:
+            self.faults.append(solution.fault)
+
 
 class Engine:
     """One sequence of related programs."""
@@ -40,11 +51,8 @@ class Engine:
         tally: Tally | None = None,
         ipopt_options: Mapping[str, Any] | None = None,
     ) -> None:
-        self._clock, self._tally, self._ipopt_options = (
-            clock,
-            tally or Tally(),
-            ipopt_options or {},
-        )
+        self._clock, self._tally = clock, tally or Tally()
+        self._ipopt_options = ipopt_options or {}
 
     def solve(
         self,
@@ -78,8 +86,8 @@ class Engine:
         except (OptionError, Stopped):
             raise
         except Exception as error:  # PySCIPOpt raises plain Exceptions
-            self._tally.faults.append(f"{type(error).__name__}: {error}")
-            return Solution(Status.FAILED)
+            solution = crashed(error)
+        self._tally.note(solution)
         self._tally.work += _work(program, solution)
         if solution.x is not None and not np.isfinite(solution.x).all():
             return Solution(Status.FAILED)
@@ -115,7 +123,7 @@ class Engine:
 
 
 def _is_out_of_range(program: Program, solution: Solution) -> bool:
-    """Whether the numbers near what HiGHS and SCIP take for infinity, where their proofs fail."""
+    """Whether the program demands, or the solution has, values too large for a proof."""
     variables, rows = program.variables, program.constraints
     demanded = np.concatenate([variables.lower, -variables.upper, rows.lower, -rows.upper])
     if demanded.max(initial=0.0) > _LARGEST:
@@ -132,17 +140,16 @@ def _is_out_of_range(program: Program, solution: Solution) -> bool:
 
 def _work(program: Program, solution: Solution) -> float:
     variables, hessian = program.variables, program.objective.hessian
-    size = (
-        3000
-        + program.constraints.functions.entries
-        + int((variables.lower < variables.upper).sum())
-    )
+    free = int((variables.lower < variables.upper).sum())
+    size = _SIZE_OF_A_CALL + program.constraints.functions.entries + free
     size += 0 if hessian is None else hessian.nnz // 4
-    if not program.has_integers:
-        return size * (1 if program.is_linear else 3 if program.is_convex_quadratic else 12)
+    if program.has_integers and program.is_linear:
+        return _MILP * size + _MILP_STEP * solution.iterations
+    if program.has_integers:
+        return _MINLP * size + _MINLP_STEP * solution.iterations
     if program.is_linear:
-        return 40 * size + 1500 * solution.iterations
-    return 200 * size + 4000 * solution.iterations
+        return _LP * size
+    return (_QP if program.is_convex_quadratic else _NLP) * size
 
 
 def _evaluate(program: Program) -> Solution:

@@ -1,5 +1,6 @@
 """HiGHS, for linear programs with or without integers."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 
 from pyomo_chance.algebra.arrays import no_indices
 from pyomo_chance.engines.clock import Clock
-from pyomo_chance.engines.solution import OptionError, Search, Solution, Status
+from pyomo_chance.engines.scheduler import own_threads
+from pyomo_chance.engines.solution import ABSOLUTE_GAP, OptionError, Search, Solution, Status
 from pyomo_chance.problem.program import Program
 
 _MODEL = highspy.HighsModelStatus
@@ -32,6 +34,8 @@ _OPTIONS = {
 }
 # Polling the clock from the simplex method costs more than a small program takes.
 _POLLED_ENTRIES = 200_000
+# Enough nodes to find the point that presolve lost, and few enough to cost little without one.
+_RECHECK_NODES = 100
 
 
 class Highs:
@@ -59,7 +63,7 @@ class Highs:
         """Presolve can call an unbounded program infeasible, and one with nearly implied bounds."""
         checks = [search] if _can_run_away(program) else []
         if search.nodes is None:  # Only such a search ends in a claim.
-            checks.append(replace(_without_presolve(search), nodes=100))
+            checks.append(replace(_without_presolve(search), nodes=_RECHECK_NODES))
         bare = program.without_objective()
         return any(self._run(bare, check).x is not None for check in checks)
 
@@ -70,9 +74,11 @@ class Highs:
         if highs is None:
             return Solution(Status.FAILED)
         # The limit applies to the sum of all runs of one instance.
-        seconds = min(self._clock.remaining, search.seconds)
+        own_limit = float(search.options.get("time_limit", np.inf))
+        seconds = min(self._clock.remaining, search.seconds, own_limit)
         highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
-        highs.run()
+        with own_threads() if "threads" in search.options else nullcontext():
+            highs.run()
         solution = _result(highs, program)
         if not program.has_integers and solution.status in (Status.OPTIMAL, Status.INFEASIBLE):
             self._kept = highs
@@ -134,7 +140,7 @@ def _can_run_away(program: Program) -> bool:
 def _search_options(search: Search) -> dict[str, Any]:
     options: dict[str, Any] = {
         "mip_rel_gap": search.gap,
-        "mip_abs_gap": 1e-9,
+        "mip_abs_gap": ABSOLUTE_GAP,
         "mip_feasibility_tolerance": search.tolerance,
         "primal_feasibility_tolerance": 1e-7,
         "dual_feasibility_tolerance": 1e-7,

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_chance.algebra.arrays import Array
-from pyomo_chance.engines.solution import Solution, Status
+from pyomo_chance.engines.solution import ABSOLUTE_GAP, Solution, Status
 from pyomo_chance.problem.program import Program
 
 Solve = Callable[[Program], Solution]
@@ -19,8 +19,6 @@ Solve = Callable[[Program], Solution]
 _MOST_BRANCHES = 40
 # Rounding may worsen a row by the engines' own tolerance on a linear program, and no more.
 _HARMLESS = 1e-9
-# Objectives closer than this are the same to the engines.
-_ABSOLUTE_GAP = 1e-9
 
 
 def made_whole(solve: Solve, program: Program, solution: Solution, gap: float) -> Solution:
@@ -97,4 +95,4 @@ def _value(program: Program, x: Array | None) -> float:
 
 
 def _closes(value: float, bound: float, gap: float) -> bool:
-    return value < math.inf and value - bound <= gap * abs(value) + _ABSOLUTE_GAP
+    return value < math.inf and value - bound <= gap * abs(value) + ABSOLUTE_GAP

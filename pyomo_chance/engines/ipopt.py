@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_chance.engines.clock import Clock
-from pyomo_chance.engines.solution import Solution, Status
+from pyomo_chance.engines.solution import OptionError, Solution, Status, with_time_limit
 from pyomo_chance.problem.program import Program
 
 OPTIONS = {
@@ -30,6 +30,18 @@ OPTIONS = {
 _FIRST_TRY = {"mumps_pivot_order": 6, "mumps_permuting_scaling": 0, "mumps_mem_percent": 100}
 # Where equalities or twin rows leave no interior, a little room helps more than it harms.
 _SECOND_TRY = {"bound_relax_factor": 1e-10, "mu_strategy": "monotone", "max_iter": 1500}
+# Ipopt stays at any stationary point, even a maximum, unless it starts this far off it.
+_NUDGE = 1e-5
+
+
+def refusal(options: Mapping[str, Any]) -> OptionError:
+    """For options that Ipopt takes at first, and finds invalid only when it starts to solve."""
+    ours = OPTIONS | _FIRST_TRY | _SECOND_TRY | {"max_wall_time": None}
+    given = ", ".join(f"{name}={value!r}" for name, value in options.items() if name not in ours)
+    return OptionError(
+        f"Ipopt does not accept the options {given}. If they name a linear solver, this build of"
+        " Ipopt cannot load it; 'mumps' is always there."
+    )
 
 
 @cache
@@ -45,13 +57,25 @@ def solve(program: Program, clock: Clock, options: Mapping[str, Any]) -> Solutio
     backend = import_module(f"{__name__}_{'cyipopt' if has_cyipopt() else 'casadi'}")
     variables = program.variables
     start = np.nan_to_num(variables.start)
-    # Ipopt stays at any stationary point, even a maximum, unless it starts a little off it.
-    start = start + 1e-5 * (1 + abs(start)) * np.random.default_rng(0).uniform(0.5, 1, len(start))
+    start = start + _NUDGE * (1 + abs(start)) * np.random.default_rng(0).uniform(0.5, 1, len(start))
     start = np.clip(start, variables.lower, variables.upper)
     program = replace(program, variables=replace(variables, start=start))
+    given = {k: v.item() if isinstance(v, np.generic) else v for k, v in options.items()}
+    if given.get("linear_solver") == "ma97":
+        _require_hsl(backend, program, clock, given)
     for tuning in (_FIRST_TRY, _SECOND_TRY):
-        limit = {"max_wall_time": max(min(clock.remaining, 1e9), 1e-3)}
-        solution: Solution = backend.solve(program, clock, OPTIONS | tuning | limit | dict(options))
+        every = with_time_limit(OPTIONS | tuning | given, "max_wall_time", clock.remaining)
+        solution: Solution = backend.solve(program, clock, every)
         if solution.status is not Status.FAILED or clock.expired:
             break
     return solution
+
+
+def _require_hsl(backend: Any, program: Program, clock: Clock, options: Mapping[str, Any]) -> None:
+    """Without the HSL library, MA97 crashes the process. MA27, from the same library, says so."""
+    try:
+        backend.solve(
+            program, clock, {**OPTIONS, **options, "linear_solver": "ma27", "max_iter": 0}
+        )
+    except OptionError:
+        raise refusal(options) from None

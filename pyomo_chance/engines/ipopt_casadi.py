@@ -11,6 +11,7 @@ from pyomo_chance.algebra.arrays import Sparse
 from pyomo_chance.algebra.derivatives import symbolic
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.engines.clock import Clock
+from pyomo_chance.engines.ipopt import refusal
 from pyomo_chance.engines.solution import OptionError, Solution, Status
 from pyomo_chance.problem.program import Program
 
@@ -19,6 +20,7 @@ _STATUSES = {
     "Solved_To_Acceptable_Level": Status.LOCAL,
     "Diverging_Iterates": Status.DIVERGED,
     "Maximum_WallTime_Exceeded": Status.LIMIT,
+    "Maximum_CpuTime_Exceeded": Status.LIMIT,
 }
 _QUIET = {
     "print_time": False,
@@ -54,7 +56,10 @@ def solve(program: Program, clock: Clock, options: Mapping[str, Any]) -> Solutio
                 f"Ipopt does not accept an option: {str(error).splitlines()[-1]}"
             ) from None
         raise
-    status = _STATUSES.get(solver.stats()["return_status"], Status.FAILED)
+    ending = solver.stats()["return_status"]
+    if ending == "Invalid_Option":
+        raise refusal(options)
+    status = _STATUSES.get(ending, Status.FAILED)
     if status is not Status.LOCAL:
         return Solution(status)
     return Solution(status, np.array(result["x"]).ravel(), np.array(result["lam_g"]).ravel())

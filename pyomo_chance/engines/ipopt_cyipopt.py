@@ -1,6 +1,8 @@
 """Ipopt through cyipopt, which asks Python for values and derivatives."""
 
+import re
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import cyipopt
@@ -10,17 +12,26 @@ import scipy.sparse as sp
 from pyomo_chance.algebra.arrays import Array, Sparse, owners, pattern, ranges
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.engines.clock import Clock
+from pyomo_chance.engines.ipopt import refusal
 from pyomo_chance.engines.solution import OptionError, Solution, Status
 from pyomo_chance.problem.program import Program
 
-# Ipopt's ApplicationReturnStatus: solved, acceptable, diverging, stopped, out of time.
+# Ipopt's ApplicationReturnStatus: solved, acceptable, diverging, stopped, out of time (twice).
 _STATUSES = {
     0: Status.LOCAL,
     1: Status.LOCAL,
     4: Status.DIVERGED,
     5: Status.LIMIT,
+    -4: Status.LIMIT,
     -5: Status.LIMIT,
 }
+_INVALID_OPTION = -12
+# The names of Ipopt's integer options. It prints a complaint for each wrong guess at a type.
+_COUNTS = re.compile(
+    r"(iters?|iter_max|level|steps|trigger|soc|resets|history|order|percent|scaling|method)$"
+)
+# Dense arguments can make the table of the Hessian's entries longer; a sparse product then serves.
+_LONGEST_TABLE = 5e6
 
 
 def solve(program: Program, clock: Clock, options: Mapping[str, Any]) -> Solution:
@@ -32,15 +43,26 @@ def solve(program: Program, clock: Clock, options: Mapping[str, Any]) -> Solutio
     )
     try:
         for name, value in options.items():
-            try:
-                nlp.add_option(name, value)
-            except TypeError:
-                raise OptionError(f"Ipopt does not accept the option {name}={value!r}.") from None
+            _set_option(nlp, name, value)
         x, info = nlp.solve(variables.start)
     finally:
         nlp.close()
+    if info["status"] == _INVALID_OPTION:
+        raise refusal(options)
     status = _STATUSES.get(info["status"], Status.FAILED)
     return Solution(status, x, info["mult_g"]) if status is Status.LOCAL else Solution(status)
+
+
+def _set_option(nlp: Any, name: str, value: Any) -> None:
+    """cyipopt goes by Python's type, so it would refuse 10 where Ipopt wants 10.0."""
+    spellings = [value]
+    if isinstance(value, int | float) and float(value).is_integer():
+        spellings = [int(value), float(value)][:: 1 if _COUNTS.search(name) else -1]
+    for spelling in spellings:
+        with suppress(TypeError):
+            nlp.add_option(name, spelling)
+            return
+    raise OptionError(f"Ipopt does not accept the option {name}={value!r}.")
 
 
 class _Entries:
@@ -91,8 +113,7 @@ class _Callbacks:
         fixed = sp.csr_array((width, width)) if hessian is None else sp.csr_array(sp.tril(hessian))
         _, left, right = terms.pairs
         counts = np.diff(terms.matrix.indptr)
-        # Dense arguments make the table of entries too large; a sparse product then serves.
-        self._tabulated = counts[left] @ counts[right].astype(float) < 5e6
+        self._tabulated = counts[left] @ counts[right].astype(float) < _LONGEST_TABLE
         if self._tabulated:
             pair, row, left_value = _expand(terms.matrix, left)
             place, column, right_value = _expand(terms.matrix, right[pair])

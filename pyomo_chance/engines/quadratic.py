@@ -17,6 +17,19 @@ from pyomo_chance.problem.program import Constraints, Program, Variables
 
 # Below this many variables, a smaller program saves less than its second solve costs.
 _SCREENED_WIDTH = 60
+# PIQP's tolerance, and so the reduced cost below which a held variable does not want to move.
+_TOLERANCE = 1e-9
+# A variable rests at a bound if its reduced cost is above the first, and its distance, relative to
+# the point's size, below the second.
+_FIRM_COST, _RESTING_DISTANCE = 1e-8, 1e-4
+# The least firmly resting variables stay free, so many and one in so many, to save a second solve.
+_SPARE, _SPARE_ONE_IN = 5, 20
+# An interior point method that needs more steps has failed, and another engine takes over.
+_MOST_ITERATIONS = 100
+# Dense kernels do about this many operations in the time of one sparse one.
+_DENSE_SPEED = 8
+# A direction within the unit box that gains this much is no rounding error.
+_CLEAR_DESCENT = 1e-6
 
 
 class _Data(NamedTuple):
@@ -67,8 +80,9 @@ class Piqp:
             x, multipliers, gap = found
             self._reduced_costs = hessian @ x + objective.cost + multipliers @ matrix
             pressure = side * self._reduced_costs
-            if not (pressure < -1e-9).any():
+            if not (pressure < -_TOLERANCE).any():
                 return Solution(Status.OPTIMAL, x, multipliers, objective.value(x) - gap)
+            # Those that nearly want to move are freed too.
             side[pressure <= -0.5 * pressure.min()] = 0
 
     def _resting_sides(self, variables: Variables) -> Array:
@@ -76,13 +90,15 @@ class Piqp:
         side, known = np.zeros(len(variables)), min(len(variables), len(self._reduced_costs))
         costs, start = self._reduced_costs[:known], variables.start[:known]
         # An interior point ends near a bound, the nearer the harder it is pushed against it.
-        near = np.minimum(abs(costs), 1e-4 * (1 + abs(np.nan_to_num(start)).max(initial=0.0)))
-        side[:known][(costs > 1e-8) & (start <= variables.lower[:known] + near)] = 1
-        side[:known][(costs < -1e-8) & (start >= variables.upper[:known] - near)] = -1
+        near = np.minimum(
+            abs(costs), _RESTING_DISTANCE * (1 + abs(np.nan_to_num(start)).max(initial=0.0))
+        )
+        side[:known][(costs > _FIRM_COST) & (start <= variables.lower[:known] + near)] = 1
+        side[:known][(costs < -_FIRM_COST) & (start >= variables.upper[:known] - near)] = -1
         resting = np.flatnonzero(side)
         if len(side) < _SCREENED_WIDTH or 3 * len(resting) < len(side):
             return 0 * side
-        side[resting[smallest(abs(costs[resting]), 5 + len(resting) // 20)]] = 0
+        side[resting[smallest(abs(costs[resting]), _SPARE + len(resting) // _SPARE_ONE_IN)]] = 0
         return side
 
 
@@ -107,9 +123,9 @@ def _solve_with_some_held(data: _Data, side: Array) -> tuple[Array, Array, float
         (piqp.DenseSolver(), np.asfortranarray) if dense else (piqp.SparseSolver(), sp.csc_matrix)
     )
     settings = solver.settings
-    settings.eps_abs = settings.eps_duality_gap_abs = 1e-9
-    settings.eps_rel, settings.eps_duality_gap_rel = 1e-11, 1e-10
-    settings.max_iter = 100
+    settings.eps_abs = settings.eps_duality_gap_abs = _TOLERANCE
+    settings.eps_rel, settings.eps_duality_gap_rel = _TOLERANCE / 100, _TOLERANCE / 10
+    settings.max_iter = _MOST_ITERATIONS
     solver.setup(
         *(convert(data.hessian), data.cost, convert(data.matrix[equal]), data.row_upper[equal]),
         *(
@@ -128,10 +144,10 @@ def _solve_with_some_held(data: _Data, side: Array) -> tuple[Array, Array, float
 
 
 def _dense_is_faster(width: int, rows: int, hessian_entries: int, matrix_entries: int) -> bool:
-    """Compare the work of one factorisation. Dense kernels are about eight times as fast."""
+    """Compare the work of one factorisation."""
     dense = width**3 / 3 + rows * width**2
     sparse = hessian_entries**1.5 / 3 + matrix_entries**2 / max(rows, 1) + 100 * (width + rows)
-    return dense < 8 * sparse
+    return dense < _DENSE_SPEED * sparse
 
 
 def diagnose(program: Program, clock: Clock) -> Status:
@@ -154,4 +170,4 @@ def diagnose(program: Program, clock: Clock) -> Status:
     ray = Highs(clock).solve(
         rays.with_constraints(Constraints.equal(Functions(objective.hessian), 0)), Search()
     )
-    return Status.UNBOUNDED if ray.solved and ray.bound < -1e-6 else Status.FAILED
+    return Status.UNBOUNDED if ray.solved and ray.bound < -_CLEAR_DESCENT else Status.FAILED

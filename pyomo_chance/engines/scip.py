@@ -6,52 +6,41 @@ from typing import Any
 
 import numpy as np
 import pyscipopt
-from pyscipopt import cos, exp, log, quicksum, sin, sqrt
+from pyscipopt import quicksum
 
 from pyomo_chance.algebra.arrays import Array, Sparse
-from pyomo_chance.algebra.domains import lacks_logarithm, may_overflow
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.algebra.intervals import term_range
-from pyomo_chance.algebra.shape import OPERATORS, PRODUCT, SQUARE, Arithmetic, unary
+from pyomo_chance.algebra.shape import PRODUCT
 from pyomo_chance.engines.clock import Clock
-from pyomo_chance.engines.solution import OptionError, Search, Solution, Status
+from pyomo_chance.engines.scip_range import sees_every_point, written_with
+from pyomo_chance.engines.solution import (
+    ABSOLUTE_GAP,
+    OptionError,
+    Search,
+    Solution,
+    Status,
+    with_time_limit,
+)
 from pyomo_chance.problem.program import Constraints, Program, Variables
 
+_LIMITS = ("time", "mem", "sol", "bestsol", "node", "totalnode", "stallnode", "restart")
 _STATUSES = {
     "optimal": Status.OPTIMAL,
     "gaplimit": Status.OPTIMAL,
     "infeasible": Status.INFEASIBLE,
     "unbounded": Status.UNBOUNDED,
     "inforunbd": Status.UNBOUNDED,
-    **dict.fromkeys(
-        ("timelimit", "userinterrupt", "memlimit", "sollimit", "bestsollimit"), Status.LIMIT
-    ),
-    **dict.fromkeys(
-        ("nodelimit", "totalnodelimit", "stallnodelimit", "restartlimit"), Status.LIMIT
-    ),
+    "userinterrupt": Status.LIMIT,
+    **{f"{kind}limit": Status.LIMIT for kind in (*_LIMITS, "primal", "dual")},
 }
-
-
-def _power(base: Any, exponent: Any) -> Any:
-    if isinstance(exponent, float):
-        return base**exponent
-    return exp(exponent * (math.log(base) if isinstance(base, float) else log(base)))
-
-
-_ARITHMETIC: Arithmetic = {
-    **OPERATORS,
-    **{"exp": exp, "log": log, "sqrt": sqrt, "sin": sin, "cos": cos, "abs": abs, "pow": _power},
-    "log10": lambda a: log(a) / math.log(10),
-    "tan": lambda a: sin(a) / cos(a),
-    "sinh": lambda a: (exp(a) - exp(-a)) / 2,
-    "cosh": lambda a: (exp(a) + exp(-a)) / 2,
-    "tanh": lambda a: 1 - 2 / (exp(2 * a) + 1),
-    "asinh": lambda a: log(a + sqrt(a**2 + 1)),
-    "acosh": lambda a: log(a + sqrt(a**2 - 1)),
-    "atanh": lambda a: (log(1 + a) - log(1 - a)) / 2,
-    "max": lambda a, b: (a + b + abs(a - b)) / 2,
-    "min": lambda a, b: (a + b - abs(a - b)) / 2,
-}
+_ARITHMETIC = written_with(pyscipopt)
+# SCIP asks its LP solver for a thousandth of its tolerance, and below 1e-10 that prints warnings.
+_FINEST_TOLERANCE = 1e-7
+# SCIP's NLP serves only heuristics, and can corrupt the process's memory beyond this many rows.
+_MOST_NLP_ROWS = 5000
+# A term in more rows than this gets a variable of its own.
+_MOST_REPEATS = 2
 
 
 def solve(program: Program, clock: Clock, search: Search) -> Solution:
@@ -60,29 +49,15 @@ def solve(program: Program, clock: Clock, search: Search) -> Solution:
         feasible = _run(program.without_objective(), clock, search)
         if feasible.x is None:
             solution = Solution(feasible.status)
-    return solution if _covers(program, solution) else solution.without_proof()
-
-
-def _covers(program: Program, solution: Solution) -> bool:
-    """Whether SCIP saw every point that could overturn its bound or its claim of infeasibility.
-
-    It leaves out the points at which a term passes 1e20, or a logarithm of ours is undefined. It
-    also multiplies squares out, and a large offset then drowns its tolerance in rounding errors.
-    """
-    rows, curved = program.constraints.one_sided().functions, program.objective.curved
-    functions = Functions.stack([rows, curved]) if curved else rows
-    terms, box = functions.terms, (program.variables.lower, program.variables.upper)
-    squares = terms.per_term([group.shape == SQUARE for group in terms.groups])
-    constants = squares * terms.offset[terms.starts[:-1]] ** 2
-    if (abs(functions.weights) @ constants).max(initial=0.0) > 1e9:
-        return False
-    overflowing = may_overflow(terms, box, 1e19)
-    if solution.status is not Status.INFEASIBLE:
-        # A plain exponential that only ever costs is of no use where it is huge.
-        plain = terms.per_term([group.shape == unary("exp") for group in terms.groups])
-        gains = (functions.weights < 0).sum(axis=0) > 0
-        overflowing &= gains | ~plain.astype(bool)
-    return not (overflowing | lacks_logarithm(terms, box, program.has_integers)).any()
+    infeasible = solution.status is Status.INFEASIBLE
+    if sees_every_point(program, infeasible):
+        return solution
+    if infeasible and not program.objective.is_linear:
+        # What overflows may be the objective alone, which has no say in feasibility.
+        bare = solve(program.without_objective(), clock, search)
+        if bare.status is Status.INFEASIBLE:
+            return bare
+    return solution.without_proof()
 
 
 def _run(program: Program, clock: Clock, search: Search) -> Solution:
@@ -111,18 +86,17 @@ def _set_options(model: Any, search: Search, seconds: float) -> None:
             part(pyscipopt.SCIP_PARAMSETTING.FAST)
     options = {
         "limits/gap": search.gap,
-        "limits/absgap": 1e-9,
-        "limits/time": min(seconds, 1e9),
+        "limits/absgap": ABSOLUTE_GAP,
         "limits/totalnodes": -1 if search.nodes is None else search.nodes,
-        # SCIP asks its LP solver for a thousandth of this, and below 1e-10 that prints warnings.
-        "numerics/feastol": max(search.tolerance, 1e-7),
-        "propagating/obbt/dualfeastol": 1e-7,
+        "numerics/feastol": max(search.tolerance, _FINEST_TOLERANCE),
+        "propagating/obbt/dualfeastol": _FINEST_TOLERANCE,
         "constraints/nonlinear/tightenlpfeastol": False,
         "misc/catchctrlc": False,
-        # It serves only heuristics, and can corrupt the process's memory on large programs.
-        "nlp/disable": model.getNConss() > 5000,
+        "nlp/disable": model.getNConss() > _MOST_NLP_ROWS,
     }
-    for name, value in {**options, **search.options}.items():
+    for name, value in with_time_limit(
+        {**options, **search.options}, "limits/time", seconds
+    ).items():
         try:
             model.setParam(name, value)
         except (LookupError, ValueError, TypeError):
@@ -201,7 +175,7 @@ class _Builder:
         arguments = [a + b for a, b in zip(self._sums(terms.matrix, self.x), terms.offset.tolist())]
         values = terms.expressions(_ARITHMETIC, arguments)
         # A product stays in its row, where SCIP can see that a sum of them is convex.
-        shared = np.bincount(weights.indices, minlength=len(terms)) > 2
+        shared = np.bincount(weights.indices, minlength=len(terms)) > _MOST_REPEATS
         shared &= terms.per_term([group.shape != PRODUCT for group in terms.groups]).astype(bool)
         if shared.any():
             rising, falling = (weights > 0).astype(float), (weights < 0).astype(float)

@@ -2,11 +2,17 @@
 
 import enum
 import math
+import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pyomo_chance.algebra.arrays import Array
+
+# Objectives closer than this are the same to the engines.
+ABSOLUTE_GAP = 1e-9
+# Some engines refuse an infinite time limit, and others one of zero.
+_SHORTEST_LIMIT, _LONGEST_LIMIT = 1e-3, 1e9
 
 
 class Status(enum.Enum):
@@ -27,7 +33,7 @@ class Solution:
 
     A multiplier is positive where a row's upper side binds, and negative for its lower side.
     `bound` is a proven lower bound on the objective. `iterations` counts the simplex steps of a
-    branch and bound.
+    branch and bound. `fault` is what an engine said when it crashed.
     """
 
     status: Status
@@ -35,6 +41,7 @@ class Solution:
     multipliers: Array | None = None
     bound: float = -math.inf
     iterations: int = 0
+    fault: str | None = None
 
     @property
     def solved(self) -> bool:
@@ -68,3 +75,18 @@ class Search:
 
 class OptionError(ValueError):
     """An engine refused an option that the user passed through."""
+
+
+def crashed(error: Exception) -> Solution:
+    return Solution(Status.FAILED, fault=f"{type(error).__name__}: {error}")
+
+
+def with_time_limit(options: Mapping[str, Any], name: str, seconds: float) -> dict[str, Any]:
+    """The options with the limit `name` set to `seconds`, unless they have a shorter one."""
+    seconds = min(max(seconds, _SHORTEST_LIMIT), _LONGEST_LIMIT)
+    given = options.get(name, seconds)
+    # What is no number is left for the engine to refuse.
+    return {
+        **options,
+        name: min(float(given), seconds) if isinstance(given, numbers.Real) else given,
+    }

@@ -123,6 +123,8 @@ def prove(
             if backend
             else run.engine().solve(started, limited, prove=True)
         )
+        if backend:
+            run.tally.note(solution)
         if solution.status is Status.UNBOUNDED:
             return Ending.UNBOUNDED
         if solution.status is Status.INFEASIBLE and not caveat and run.x is None:
