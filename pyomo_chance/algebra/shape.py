@@ -110,5 +110,15 @@ def unary(operation: str) -> Shape:
     return Shape(1, 0, (Step(operation, (0,)),))
 
 
+def norm(count: int) -> Shape:
+    """The Euclidean norm of `count` arguments."""
+    steps = [Step("square", (argument,)) for argument in range(count)]
+    total = count
+    for square in range(count + 1, 2 * count):
+        steps.append(Step("add", (total, square)))
+        total = count + len(steps) - 1
+    return Shape(count, 0, (*steps, Step("sqrt", (total,))))
+
+
 SQUARE = unary("square")
 PRODUCT = Shape(2, 0, (Step("mul", (0, 1)),))

@@ -2,12 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import partial
 from importlib.metadata import version
 from typing import Any, ClassVar
 
 from pyomo.common.collections import Bunch
 from pyomo.opt import SolverFactory
 
+from pyomo_chance.certification import certify, starts
+from pyomo_chance.certification.steering import Solver
+from pyomo_chance.certification.task import is_about_truth
 from pyomo_chance.core.options import Options
 from pyomo_chance.core.outcome import Ending, Outcome
 from pyomo_chance.core.run import Method, execute
@@ -20,9 +24,17 @@ from pyomo_chance.solvers.refusals import Refusal
 
 @dataclass(frozen=True)
 class Recipe:
+    """A solver's method, its options, and the models that it refuses.
+
+    A solve with a held-out test is steered by `steering`, or else by the method itself, on at most
+    `most_scenarios` of the scenarios that it draws or makes up.
+    """
+
     method: Method
     options: type[Options]
     refusals: tuple[Refusal, ...]
+    most_scenarios: int = 2000
+    steering: Method | None = None
 
 
 class ChanceSolver:
@@ -53,11 +65,12 @@ class ChanceSolver:
         tee, load = bool(given.pop("tee", False)), given.pop("load_solutions", True)
         clock = Clock(settings.checked_timelimit(given.pop("timelimit", None)))
         checked, reading = self.check_options(given), None
+        certificates: certify.Certificates = {}
         with clock.catching_interrupts():
             try:
                 reading = read(model, clock.check)
                 reading_time = clock.elapsed
-                outcome = self._run(reading, checked, clock, tee)
+                outcome, certificates = self._run(model, reading, checked, clock, tee)
             except (Stopped, KeyboardInterrupt) as stop:
                 timed_out = isinstance(stop, Stopped) and not clock.interrupted
                 outcome, reading_time = (
@@ -65,9 +78,10 @@ class ChanceSolver:
                     clock.elapsed,
                 )
             answer = results.solver_results(
-                self.name, model, outcome, reading, (reading_time, clock.elapsed)
+                self.name, model, outcome, reading, (reading_time, clock.elapsed), certificates
             )
             if reading is not None and outcome.best is not None:
+                starts.remember_answer(model, reading, outcome.best.x)
                 if load:
                     loading.load(model, reading, outcome)
                 else:
@@ -95,11 +109,21 @@ class ChanceSolver:
         for refusal in self.recipe.refusals:
             refusal(reading, self.name)
 
-    def _run(self, reading: Reading, options: Options, clock: Clock, tee: bool) -> Outcome:
+    def for_certification(self, options: Options) -> Solver:
+        recipe, refuse = self.recipe, partial(self.refuse, options=options)
+        steering = recipe.steering or recipe.method
+        return Solver(recipe.method, steering, recipe.most_scenarios, options, refuse)
+
+    def _run(
+        self, model: Any, reading: Reading, options: Options, clock: Clock, tee: bool
+    ) -> tuple[Outcome, certify.Certificates]:
+        if any(map(is_about_truth, reading.chances)):
+            listener = log.Table(self.name, reading) if tee else None
+            return certify.solve(model, reading, self.for_certification(options), clock, listener)
         self.refuse(reading, options)
         listener = log.Table(self.name, reading) if tee else None
         try:
-            return execute(self.recipe.method, reading.problem, options, clock, listener)
+            return execute(self.recipe.method, reading.problem, options, clock, listener), {}
         except NoBigM as missing:
             raise ValueError(reading.explain(missing)) from None
 

@@ -12,7 +12,7 @@ from pyomo_chance.methods.sqpgs import method as sqpgs
 from pyomo_chance.modeling.reading import export
 from pyomo_chance.modeling.reading.reader import Reading
 from pyomo_chance.search.finish import finishing_in_time
-from pyomo_chance.solvers import refusals
+from pyomo_chance.solvers import refusals, steering
 from pyomo_chance.solvers.base import ChanceSolver, Recipe, register
 from pyomo_chance.solvers.external import PyomoBackend
 from pyomo_chance.strategy import ccp as auto
@@ -21,11 +21,13 @@ from pyomo_chance.strategy.prover import can_prove
 
 _SMOOTH = (refusals.variable_risk, refusals.nonsmooth, refusals.integers_not_for_scip)
 _CONTINUOUS = (refusals.variable_risk, refusals.nonsmooth, refusals.integers)
+# The scenarios that the fastest method, and those with binary variables, solve in a few seconds.
+_MANY, _FEW = 100_000, 500
 
 
 @register("ccp_penaltydc", doc="Chance constraints by the penalty DC method")
 class PenaltyDC(ChanceSolver):
-    recipe = Recipe(finishing_in_time(penalty_dc.solve), penalty_dc.PenaltyOptions, _SMOOTH)
+    recipe = Recipe(finishing_in_time(penalty_dc.solve), penalty_dc.PenaltyOptions, _SMOOTH, _MANY)
 
 
 @register("ccp_adm", doc="Chance constraints by the alternating direction method")
@@ -76,7 +78,9 @@ class AlsoX(ChanceSolver):
 
 @register("ccp_bigm", doc="Chance constraints by an exact mixed-integer reformulation")
 class BigM(ChanceSolver):
-    recipe = Recipe(exact.solve, exact.BigMOptions, (refusals.too_many_samples,))
+    recipe = Recipe(
+        exact.solve, exact.BigMOptions, (refusals.too_many_samples,), _FEW, steering.big_m
+    )
 
     def check_options(self, given: dict[str, Any]) -> Options:
         options: Any = super().check_options(given)
@@ -97,7 +101,11 @@ class BigM(ChanceSolver):
 @register("ccp", doc="Chance constraints by the methods that suit the model")
 class Automatic(ChanceSolver):
     recipe = Recipe(
-        auto.solve, auto.AutoOptions, (refusals.integers_not_for_scip, refusals.no_gradient)
+        auto.solve,
+        auto.AutoOptions,
+        (refusals.integers_not_for_scip, refusals.no_gradient),
+        _MANY,
+        steering.automatic,
     )
 
     def refuse(self, reading: Reading, options: Options) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 from pyomo.opt import SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Condition
 
+from pyomo_chance.certification.certify import Certificate, Certificates
 from pyomo_chance.core.outcome import Ending, Iteration, Outcome
 from pyomo_chance.modeling.reading.reader import Reading
 
@@ -43,10 +44,10 @@ _ENDINGS = {
 }
 
 
-class _ByName(dict[str, float]):
+class _ByName(dict[str, Any]):
     """Takes a component as a key, as well as its name."""
 
-    def __missing__(self, key: Any) -> float:
+    def __missing__(self, key: Any) -> Any:
         if isinstance(key, str):
             raise KeyError(key)
         return self[key.name]
@@ -65,6 +66,8 @@ class ChanceResults:
         findings: What a method has to say beyond that, such as a stationarity test.
         history: The iterates.
         variables: The names of the values in each iterate's `x`.
+        certificates: By name, what is known on its true distribution of each chance constraint
+            with `confidence=` or `distribution=`.
     """
 
     objective: float | None
@@ -75,6 +78,7 @@ class ChanceResults:
     findings: dict[str, float | bool | None]
     history: list[Iteration] = field(repr=False)
     variables: list[str] = field(repr=False)
+    certificates: dict[str, Certificate] = field(default_factory=dict)
 
 
 def condition(ending: Ending) -> Any:
@@ -104,7 +108,9 @@ def message(outcome: Outcome) -> str:
     return " ".join(parts)
 
 
-def summarise(outcome: Outcome, reading: Reading | None, reading_time: float) -> ChanceResults:
+def summarise(
+    outcome: Outcome, reading: Reading | None, reading_time: float, certificates: Certificates
+) -> ChanceResults:
     best, sense = outcome.best, reading.sense if reading else 1
     bound = outcome.bound if math.isfinite(outcome.bound) else None
     gap = None
@@ -125,11 +131,19 @@ def summarise(outcome: Outcome, reading: Reading | None, reading_time: float) ->
         findings=outcome.findings,
         history=[in_sense(iteration, sense) for iteration in outcome.history],
         variables=[variable.name for variable in reading.variables] if reading and recorded else [],
+        certificates=_ByName(
+            {names[number]: certificates[number] for number in sorted(certificates)}
+        ),
     )
 
 
 def solver_results(
-    name: str, model: Any, outcome: Outcome, reading: Reading | None, times: tuple[float, float]
+    name: str,
+    model: Any,
+    outcome: Outcome,
+    reading: Reading | None,
+    times: tuple[float, float],
+    certificates: Certificates,
 ) -> Any:
     """`times` holds the seconds of reading and of the whole solve."""
     results, (termination, status, _) = SolverResults(), _ENDINGS[outcome.ending]
@@ -153,7 +167,7 @@ def solver_results(
         problem.number_of_constraints = len(numeric.program.constraints) + len(
             numeric.scenarios.body
         )
-    chance = summarise(outcome, reading, times[0])
+    chance = summarise(outcome, reading, times[0], certificates)
     if chance.reliability:
         solver.reliability = dict(chance.reliability)
     # An ordinary assignment would declare a section of the results, which must print as YAML.

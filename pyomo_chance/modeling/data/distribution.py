@@ -1,12 +1,15 @@
 """A distribution in any of the forms that `distribution=` takes, and draws from it."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.algebra.arrays import Array, Sparse
+from pyomo_chance.modeling.data.laws import Marginal, normal_parameters
+from pyomo_chance.modeling.data.tables import table_of
 
 _FORMS = (
     "a SciPy distribution such as stats.norm(mean, sd), a dict of them by name, or a function"
@@ -20,9 +23,11 @@ class Distribution:
     def __init__(self, given: Any) -> None:
         self._names = list(given) if isinstance(given, Mapping) else None
         if self._names is None:
-            self.sources = [_source(given, "distribution=")]
+            self._sources = [_source(given, "distribution=")]
         elif self._names:
-            self.sources = [_source(given[name], f"distribution[{name!r}]") for name in self._names]
+            self._sources = [
+                _source(given[name], f"distribution[{name!r}]") for name in self._names
+            ]
         else:
             raise ValueError(f"distribution= is an empty dict. It must be {_FORMS}.")
 
@@ -31,8 +36,39 @@ class Distribution:
 
     def draw(self, rng: np.random.Generator, count: int) -> Any:
         """`count` independent draws, as data that `Samples` takes."""
-        draws = [source.draw(rng, count) for source in self.sources]
+        draws = [source.draw(rng, count) for source in self._sources]
         return draws[0] if self._names is None else dict(zip(self._names, draws))
+
+    def marginal(self, position: int) -> Marginal | None:
+        """The distribution of one entry of a row, if SciPy knows its quantiles."""
+        ((source, (entry,)),) = self._by_source(np.array([position]))
+        if isinstance(source, SciPy) and source.is_elementwise:
+            return Marginal(source.law, int(entry))
+        return None
+
+    def as_normal(self, positions: Array) -> tuple[Array, Sparse] | None:
+        """If the entries at these ascending positions are normal, their mean and a root.
+
+        The root is a matrix for which `root.T @ root` is their covariance.
+        """
+        means, roots = [np.empty(0)], [sp.csr_array((0, 0))]
+        for source, entries in self._by_source(positions):
+            found = normal_parameters(source.law, entries) if isinstance(source, SciPy) else None
+            if found is None:
+                return None
+            means.append(found[0])
+            roots.append(found[1])
+        return np.concatenate(means), sp.csr_array(sp.block_diag(roots))
+
+    def _by_source(self, positions: Array) -> Iterator[tuple["Function | SciPy", Array]]:
+        """Each source that has some of the positions, and their places in its own draws."""
+        first = 0
+        for source in self._sources:
+            width = len(table_of(source.draw(np.random.default_rng(0), 2)).columns)
+            own = positions[(first <= positions) & (positions < first + width)] - first
+            if len(own):
+                yield source, own
+            first += width
 
 
 class Function:
@@ -42,10 +78,16 @@ class Function:
         self._function, self._title = function, title
 
     def draw(self, rng: np.random.Generator, count: int) -> Any:
-        data = self._function(rng, count)
+        try:
+            data = self._function(rng, count)
+        except TypeError as error:
+            raise ValueError(
+                f"{self._title} is a function, so it is called as draw(rng, count) with a NumPy"
+                f" Generator. That call raised: {error}"
+            ) from error
         for table in data.values() if isinstance(data, Mapping) else [data]:
             found = table.shape[:1] if hasattr(table, "shape") else np.shape(table)[:1]
-            if found != (count,):
+            if found != (count,) and not isinstance(table, Mapping):
                 raise ValueError(
                     f"{self._title} was called as draw(rng, {count}), so it must return {count}"
                     f" rows, but it returned {found[0] if found else 'a single value'}."
@@ -61,7 +103,8 @@ class SciPy:
         self.shape: tuple[int, ...] = ()
         try:
             if self.is_elementwise:
-                self.shape = np.shape(self.law.median())
+                with np.errstate(invalid="ignore"):  # A scale of zero can be drawn from.
+                    self.shape = np.shape(self.law.median())
             trial = self._draw(np.random.default_rng(0), 2)
         except (TypeError, ValueError) as error:
             raise ValueError(

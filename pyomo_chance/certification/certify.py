@@ -1,0 +1,248 @@
+"""Solve a model whose risks are meant for the true distribution: steer, find a path, and test."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.certification import sources
+from pyomo_chance.certification.path import Path
+from pyomo_chance.certification.sources import Draws, Split, Target
+from pyomo_chance.certification.steering import Solver, Steered, Steering, solve_with_forms
+from pyomo_chance.certification.subsets import (
+    Judge,
+    has_convex_scenarios,
+    rows_alone,
+    scenarios_of,
+    with_scenarios,
+)
+from pyomo_chance.certification.task import Task
+from pyomo_chance.certification.walk import Walk, best_position, walk
+from pyomo_chance.core.outcome import Ending, Outcome
+from pyomo_chance.core.run import Listener
+from pyomo_chance.engines.clock import Clock
+from pyomo_chance.modeling.reading.reader import Reading
+from pyomo_chance.problem.problem import Problem
+from pyomo_chance.problem.recount import Recount, recount
+
+# Under a time limit, the steering solve, the corners and the tests each get this share of what
+# is left when they begin. A test that is cut short certifies nothing, so it keeps a reserve too.
+_SHARE_OF_TIME = 0.45
+# The share of a test's draws on which its speed is measured, with draws of their own.
+_REHEARSAL = 0.02
+# Numbers that a row takes in memory beside its coefficients.
+_ROW_OVERHEAD = 3
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """What is known of one chance constraint on its true distribution.
+
+    Attributes:
+        lower_bound: The true reliability is at least this.
+        confidence: The probability, over the draws, that this is right. It is 1 for a closed form.
+        held_out: The number of scenarios that were held out to test it, or 0 for a closed form.
+        failures: How many of those fail.
+    """
+
+    lower_bound: float
+    confidence: float
+    held_out: int
+    failures: int
+
+
+Certificates = dict[int, Certificate]
+
+
+def solve(
+    model: Any,
+    reading: Reading,
+    solver: Solver,
+    clock: Clock,
+    listener: Listener | None = None,
+    risks: Mapping[int, float] | None = None,
+) -> tuple[Outcome, Certificates]:
+    """The outcome, in the columns of `reading`, and a certificate for each position that has one.
+
+    `risks` stand in for the declared ones, by position too.
+    """
+    task = Task.of(model, reading, risks or {})
+    if task.tested:
+        outcome, certificates = _Trial(task, solver, clock, listener).run()
+    else:
+        view = task.without_exact(task.reading, task.reading.problem, True)
+        solver.refuse(view)
+        outcome, certificates = (
+            solve_with_forms(
+                task, view.problem, reading, solver.method, solver.options, clock, listener
+            ),
+            {},
+        )
+    if outcome.best is None:
+        return outcome, {}
+    best = recount(task.reading.problem, outcome.best.x)
+    for number, form in task.exact.items():
+        certificates[number] = Certificate(form.reliability(best.x), 1.0, 0, 0)
+    return replace(outcome, best=_with_best_estimates(best, task, certificates)), certificates
+
+
+def _with_best_estimates(best: Recount, task: Task, certificates: Certificates) -> Recount:
+    """A distribution's fixed draw says less than its closed form, or than the test's many draws."""
+    reliability = best.reliability.copy()
+    for number, found in certificates.items():
+        if number in task.exact:
+            reliability[number] = found.lower_bound
+        elif task.reading.chances[number].declaration.distribution is not None:
+            reliability[number] = 1 - found.failures / found.held_out
+    return replace(best, reliability=reliability, shortfall=0.0)
+
+
+class _Trial:
+    """One solve with held-out tests."""
+
+    def __init__(self, task: Task, solver: Solver, clock: Clock, listener: Listener | None) -> None:
+        self._task, self._clock, self._listener = task, clock, listener
+        self._recourse = task.recourse(task.reading)
+        self._rows = replace(rows_alone(task.reading.problem), public=~self._recourse)
+        self._sources = self._plan(solver.options.seed)
+        self._steering = Steering(task, self._sources, solver, clock, listener)
+        self._times: dict[str, float] = {}
+        self._since = clock.elapsed
+
+    def run(self) -> tuple[Outcome, Certificates]:
+        clock = self._clock
+        steered = self._steering.answer(_SHARE_OF_TIME * clock.remaining)
+        self._note_time("steering")
+        if steered is None or steered.outcome.best is None:
+            return self._without_answer(steered), {}
+        stretching = self._steering.stretching(steered)
+        corners = stretching.corners(
+            steered.outcome.best, clock, _SHARE_OF_TIME * clock.remaining, bold=True
+        )
+        joined = [stretching.joins(*pair) for pair in pairwise(corners)]
+        path = Path.through(corners, joined, with_scenarios(steered.view.problem, steered.tested))
+        self._note_time("path")
+        walks: list[Walk] = []
+        passed = len(path)
+        for source in self._sources:
+            trials = self._affordable_trials(source, path, len(self._sources) - len(walks))
+            self._say(f"Testing {source.target.chance.name} on {trials:,} held-out scenarios.")
+            allowed = source.target.allowed_failures(trials)
+            walks.append(walk(path, passed, self._judges(source, trials), trials, allowed))
+            passed = walks[-1].passed
+            if not passed:
+                note = _near_miss(source.target, walks[-1], trials)
+                return self._outcome(Ending.NOT_FOUND, None, [note]), {}
+        objective = steered.view.problem.objective_at
+        position = best_position(path, passed, objective, stretching.is_feasible)
+        if position is None:
+            return self._outcome(Ending.NOT_FOUND, None, []), {}
+        best = recount(self._task.reading.problem, self._declared(path.at(position), steered))
+        certificates = {
+            t.number: Certificate(1 - t.risk, t.confidence, w.seen, int(w.failures[position]))
+            for t, w in zip(self._task.tested, walks)
+        }
+        return self._outcome(Ending.FEASIBLE, best, [_claim(self._task.tested)]), certificates
+
+    def _plan(self, seed: int) -> list[Split | Draws]:
+        """Raises before any solve if a test cannot succeed."""
+        tested = self._task.tested
+        tables = [target for target in tested if target.chance.declaration.distribution is None]
+        held = dict(zip(tables, sources.held_out(tables, seed)))
+        planned: list[Split | Draws] = []
+        for target in tested:
+            part = self._part([target.number])
+            if target in held:
+                size = _numbers_per_scenario(with_scenarios(part, ~held[target]))
+                planned.append(Split(target, held[target], size, seed))
+            else:
+                cost = sources.judging_cost(part.has_recourse, has_convex_scenarios(part))
+                planned.append(Draws.planned(target, _numbers_per_scenario(part), cost, seed))
+        return planned
+
+    def _part(self, numbers: list[int]) -> Problem:
+        return with_scenarios(self._rows, scenarios_of(self._rows, numbers))
+
+    def _affordable_trials(self, source: Split | Draws, path: Path, tests_left: int) -> int:
+        """The count is settled first, since a test that picks its own end is not exact."""
+        if isinstance(source, Split) or not self._clock.limited:
+            return source.trials
+        began, count = self._clock.elapsed, max(int(_REHEARSAL * source.trials), 1)
+        judges = map(self._judge, source.batches(count, rehearsal=True))
+        walk(path, len(path), judges, source.trials, source.target.allowed_failures(source.trials))
+        seconds = _SHARE_OF_TIME * self._clock.remaining / tests_left
+        affordable = int(count * seconds / (self._clock.elapsed - began))
+        return max(min(affordable, source.trials), Draws.least_trials(source.target))
+
+    def _judges(self, source: Split | Draws, trials: int) -> Iterator[Judge]:
+        if isinstance(source, Draws):
+            yield from map(self._judge, source.batches(trials))
+        else:
+            yield self._declared_judge([source.target.number], self._clock).among(source.held)
+
+    def _judge(self, batch: Reading) -> Judge:
+        place = {id(variable): k for k, variable in enumerate(self._task.reading.variables)}
+        columns = np.full(len(batch.problem.variables), -1)
+        columns[: len(batch.variables)] = [place[id(variable)] for variable in batch.variables]
+        return Judge(batch.problem, columns, self._clock)
+
+    def _declared_judge(self, numbers: list[int], clock: Clock) -> Judge:
+        """For the scenarios that the model was declared with."""
+        columns = np.arange(len(self._recourse))
+        is_given = ~self._recourse & (columns < len(self._task.reading.variables))
+        return Judge(self._part(numbers), np.where(is_given, columns, -1), clock)
+
+    def _declared(self, x: Array, steered: Steered) -> Array:
+        """A point of the steering problem in the declared one, with recourse for its scenarios."""
+        task, x = self._task, steered.view.problem.variables.snapped(x)
+        point = np.zeros(len(self._recourse))
+        point[~self._recourse] = x[~task.recourse(steered.reading)]
+        if not self._recourse.any():
+            return point
+        # The point is certified, so not even the time limit stops this.
+        judge = self._declared_judge([target.number for target in task.tested], Clock())
+        return np.where(self._recourse, judge.completed(point), point)
+
+    def _without_answer(self, steered: Steered | None) -> Outcome:
+        """The steering problem is not the true one, so its ending proves nothing."""
+        ending = Ending.TIME_LIMIT if steered is None else steered.outcome.ending
+        if ending in (Ending.TIME_LIMIT, Ending.ITERATION_LIMIT):
+            return self._outcome(ending, None, [])
+        assert steered is not None
+        word = {Ending.INFEASIBLE: "is infeasible", Ending.UNBOUNDED: "is unbounded"}
+        note = f"On the steering scenarios the problem {word.get(ending, 'gave no point')}."
+        outcome = self._outcome(Ending.NOT_FOUND, None, [note])
+        return replace(outcome, nearest=steered.outcome.nearest)
+
+    def _outcome(self, ending: Ending, best: Recount | None, notes: list[str]) -> Outcome:
+        self._note_time("test")
+        return Outcome(ending, best, notes=notes, times=self._times, history=self._steering.history)
+
+    def _note_time(self, phase: str) -> None:
+        self._times[phase], self._since = self._clock.elapsed - self._since, self._clock.elapsed
+
+    def _say(self, text: str) -> None:
+        if self._listener is not None:
+            self._listener(text)
+
+
+def _numbers_per_scenario(problem: Problem) -> float:
+    scenarios, bodies = problem.scenarios, problem.scenarios.bodies
+    numbers = bodies.entries + bodies.terms.matrix.nnz + _ROW_OVERHEAD * len(scenarios.body)
+    return max(numbers / len(scenarios), 1.0)
+
+
+def _near_miss(target: Target, found: Walk, trials: int) -> str:
+    return (
+        f"Not even the safest point is certified for {target.chance.name}: it fails"
+        f" {found.failures[0]:,} of {found.seen:,} held-out scenarios, and the test allows"
+        f" {target.allowed_failures(trials):,} of {trials:,}. Allow more risk, or add samples."
+    )
+
+
+def _claim(targets: list[Target]) -> str:
+    confidence = min(target.confidence for target in targets)
+    return f"It meets each risk on the true distribution, with confidence {confidence:g}."

@@ -1,0 +1,204 @@
+"""Where a tested chance constraint gets the scenarios that steer, and those that are held out."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.certification import binomial, smoothing
+from pyomo_chance.modeling.data.samples import Samples
+from pyomo_chance.modeling.reading.reader import Reading, read_alone
+
+DEFAULT_CONFIDENCE = 0.99
+# The share of a table that is held out.
+_HELD_SHARE = 0.5
+# However small a table is, it must steer with this share of the rows that its test needs.
+_LEAST_STEERING = 0.25
+# A solve is steered by enough scenarios for this many to fail. More drawn ones keep paying, but
+# made-up ones soon know no more than the rows that they come from.
+_DRAWN_FAILURES, _MADE_UP_FAILURES, _LEAST_FAILURES = 5000, 500, 10
+# A test in which this many draws fail gives away about 1% of the risk. With fewer than the second
+# number it gives away more than half.
+_TESTED_FAILURES, _LEAST_TESTED_FAILURES = 50_000, 20
+# Budgets in numbers, of which a scenario has about one for each coefficient and row: what one
+# solve or one batch holds in memory, what a test draws in a few seconds, and in about a minute.
+_NUMBERS_AT_ONCE, _NUMBERS_TESTED, _MOST_NUMBERS = 4_000_000, 50_000_000, 500_000_000
+_MOST_DRAWS = 10_000_000
+# Judging a number takes this many times as long if recourse is solved for, or if no bisection
+# spares the steps of the path.
+_RECOURSE_COST, _NONCONVEX_COST = 30, 10
+# Two calls of a draw function that agree in this many rows are no accident.
+_REPEATED_ROWS = 100
+
+
+def stream(seed: int, *purpose: int) -> np.random.Generator:
+    """Random numbers that are independent of any that the user made from the same seed."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2**30, *purpose)))
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What is to be certified, for the chance constraint at the position `number`."""
+
+    chance: Any
+    number: int
+    risk: float
+
+    @property
+    def confidence(self) -> float:
+        return float(self.chance.declaration.confidence or DEFAULT_CONFIDENCE)
+
+    def allowed_failures(self, trials: int) -> int:
+        return binomial.allowed_failures(trials, self.risk, self.confidence)
+
+    def fewest_trials(self, failures: int = 0) -> int:
+        if self.risk == 0:
+            raise ValueError(
+                f"{self.chance.name}: no number of samples can certify a risk of 0. Give a"
+                " positive risk."
+            )
+        return binomial.fewest_trials(failures, self.risk, self.confidence)
+
+    def steering_count(self, failures: int, size: float, most: int) -> int:
+        """How many scenarios of `size` numbers steer a solver that is quick up to `most`."""
+        wanted = max(min(failures / self.risk, most), _LEAST_FAILURES / self.risk)
+        return math.ceil(min(wanted, _NUMBERS_AT_ONCE / size))
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """Samples or scenarios of the user's, of which the mask `held` is held out."""
+
+    target: Target
+    held: Array
+    size: float
+    seed: int
+
+    @property
+    def trials(self) -> int:
+        return int(self.held.sum())
+
+    def steering(self, most: int, smooth: bool) -> Samples | None:
+        """None for `scenarios=`, whose rule has already been called."""
+        samples = self.target.chance.declaration.samples
+        if samples is None:
+            return None
+        real = samples.take(np.flatnonzero(~self.held))
+        count = self.target.steering_count(_MADE_UP_FAILURES, self.size, most)
+        if not smooth or count <= len(real):
+            return real
+        rows = smoothing.made_up(real.numbers(), count, stream(self.seed, 1, self.target.number))
+        return real if rows is None else real.with_numbers(rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Fresh draws from a distribution, of which `trials` are to be held out."""
+
+    target: Target
+    trials: int
+    size: float
+    seed: int
+
+    @staticmethod
+    def planned(target: Target, size: float, cost: float, seed: int) -> "Draws":
+        """`cost` is the work of judging a number, where 1 is that of a linear row."""
+        least = Draws.least_trials(target)
+        most = int(min(_MOST_NUMBERS / (size * cost), _MOST_DRAWS))
+        if least > most:
+            raise ValueError(
+                f"{target.chance.name}: a risk of {target.risk:g} is too small to sample. It takes"
+                f" {least:,} draws, and the limit for these rows is {most:,}. Any risk can be met"
+                " for one row that is affine in normal numbers, or whose constant alone is one"
+                " random number."
+            )
+        wanted = min(_TESTED_FAILURES / target.risk, _NUMBERS_TESTED / (size * cost), most)
+        draws = Draws(target, max(int(wanted), least), size, seed)
+        draws._refuse_repetition()
+        return draws
+
+    @staticmethod
+    def least_trials(target: Target) -> int:
+        return max(target.fewest_trials(), math.ceil(_LEAST_TESTED_FAILURES / target.risk))
+
+    def steering(self, most: int, smooth: bool) -> Samples:
+        count = self.target.steering_count(_DRAWN_FAILURES, self.size, most)
+        return self._draw(stream(self.seed, 1, self.target.number), count)
+
+    def batches(self, count: int, rehearsal: bool = False) -> Iterator[Reading]:
+        """`count` draws that nothing else has seen, a few at a time."""
+        rng = stream(self.seed, 3 if rehearsal else 2, self.target.number)
+        each = math.ceil(_NUMBERS_AT_ONCE / self.size)
+        for first in range(0, count, each):
+            yield read_alone(self.target.chance, self._draw(rng, min(each, count - first)))
+
+    def _draw(self, rng: np.random.Generator, count: int) -> Samples:
+        declaration = self.target.chance.declaration
+        return Samples(declaration.distribution.draw(rng, count)).like(declaration.samples)
+
+    def _refuse_repetition(self) -> None:
+        rng = stream(self.seed, 4)
+        first, second = (self._draw(rng, 2 * _REPEATED_ROWS).numbers() for _ in range(2))
+        changes = (np.diff(np.nan_to_num(first), axis=0) != 0).sum(axis=0)
+        if ((first == second).all(axis=0) & (changes >= _REPEATED_ROWS)).any():
+            raise ValueError(
+                f"{self.target.chance.name}: two calls of draw(rng, count) gave the same numbers,"
+                " so none would be fresh. Draw them from rng, or pass a table as samples=."
+            )
+
+
+def judging_cost(has_recourse: bool, is_convex: bool) -> int:
+    return (_RECOURSE_COST if has_recourse else 1) * (1 if is_convex else _NONCONVEX_COST)
+
+
+def held_out(targets: list[Target], seed: int) -> list[Array]:
+    """The mask of the held-out rows of each table. A row that tables share has one part in all."""
+    tables = [target.chance.declaration.labels for target in targets]
+    counts = [_held_count(target, len(labels)) for target, labels in zip(targets, tables)]
+    lots = _lots(tables, stream(seed, 0))
+    threshold = max((np.sort(own)[count - 1] for own, count in zip(lots, counts)), default=0.0)
+    masks = [own <= threshold for own in lots]
+    for target, mask in zip(targets, masks):
+        if mask.all():
+            raise ValueError(
+                f"{target.chance.name}: all of its samples would be held out, so none could steer."
+                " Give it more samples, each with a label of its own."
+            )
+    return masks
+
+
+def _held_count(target: Target, total: int) -> int:
+    """About the held share, and just enough for the failures that it allows: no row is wasted."""
+    least = target.fewest_trials()
+    steering = math.ceil(_LEAST_STEERING * least)
+    if total < least + steering:
+        raise ValueError(
+            f"{target.chance.name}: {total} samples cannot certify a risk of {target.risk:g} with"
+            f" confidence {target.confidence:g}. It takes at least {least + steering}: {least} to"
+            f" hold out and {steering} to steer. Several times as many give a far better answer."
+        )
+    wanted = int(_HELD_SHARE * total)
+    failures = max(target.allowed_failures(wanted), 0)
+    choices = [target.fewest_trials(failures), target.fewest_trials(failures + 1)]
+    return min((n for n in choices if n <= total - steering), key=lambda n: abs(n - wanted))
+
+
+def _lots(tables: list[Sequence[Any]], rng: np.random.Generator) -> list[Array]:
+    """A random number for each row, which is the same for rows that may be the same draw.
+
+    Those are rows with the same label, or with the same position in tables of the same length
+    that have no label in common.
+    """
+    by_label: dict[Any, float] = {}
+    by_length: dict[int, Array] = {}
+    lots = []
+    for labels in tables:
+        fresh = rng.random(len(labels))
+        if not any(label in by_label for label in labels):
+            fresh = by_length.get(len(labels), fresh)
+        lots.append(np.array([by_label.setdefault(*pair) for pair in zip(labels, fresh.tolist())]))
+        by_length.setdefault(len(labels), lots[-1])
+    return lots
