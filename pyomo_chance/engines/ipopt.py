@@ -12,7 +12,10 @@ from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.solution import OptionError, Solution, Status, with_time_limit
 from pyomo_chance.problem.program import Program
 
-OPTIONS = {
+# Ipopt cannot meet a row more closely than this share of its largest coefficient, and would try
+# until its iterations run out.
+_ROUNDING, _VIOLATIONS = 1e-12, ("constr_viol_tol", "acceptable_constr_viol_tol")
+OPTIONS: dict[str, Any] = {
     "print_level": 0,
     "sb": "yes",
     "tol": 1e-8,
@@ -60,11 +63,15 @@ def solve(program: Program, clock: Clock, options: Mapping[str, Any]) -> Solutio
     start = start + _NUDGE * (1 + abs(start)) * np.random.default_rng(0).uniform(0.5, 1, len(start))
     start = np.clip(start, variables.lower, variables.upper)
     program = replace(program, variables=replace(variables, start=start))
+    rounding = _ROUNDING * float(abs(program.constraints.functions.linear.data).max(initial=0.0))
+    reachable = {name: max(OPTIONS[name], rounding) for name in _VIOLATIONS}
     given = {k: v.item() if isinstance(v, np.generic) else v for k, v in options.items()}
     if given.get("linear_solver") == "ma97":
         _require_hsl(backend, program, clock, given)
     for tuning in (_FIRST_TRY, _SECOND_TRY):
-        every = with_time_limit(OPTIONS | tuning | given, "max_wall_time", clock.remaining)
+        every = with_time_limit(
+            OPTIONS | tuning | reachable | given, "max_wall_time", clock.remaining
+        )
         solution: Solution = backend.solve(program, clock, every)
         if solution.status is not Status.FAILED or clock.expired:
             break

@@ -15,21 +15,28 @@ from pyomo_chance.engines.solution import Search, Solution, Status
 from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.program import Constraints, Program, Variables
 
-# Below this many variables, a smaller program saves less than its second solve costs.
-_SCREENED_WIDTH = 60
-# PIQP's tolerance, and so the reduced cost below which a held variable does not want to move.
-_TOLERANCE = 1e-9
-# A variable rests at a bound if its reduced cost is above the first, and its distance, relative to
-# the point's size, below the second.
-_FIRM_COST, _RESTING_DISTANCE = 1e-8, 1e-4
-# The least firmly resting variables stay free, so many and one in so many, to save a second solve.
-_SPARE, _SPARE_ONE_IN = 5, 20
-# An interior point method that needs more steps has failed, and another engine takes over.
-_MOST_ITERATIONS = 100
-# Dense kernels do about this many operations in the time of one sparse one.
-_DENSE_SPEED = 8
-# A direction within the unit box that gains this much is no rounding error.
-_CLEAR_DESCENT = 1e-6
+# Holding variables back saves more than a second solve costs from this many variables on, if this
+# share of them rests.
+_SCREENED_WIDTH, _RESTING_SHARE = 60, 1 / 3
+# Of the resting variables, so many and this share stay free, as the likeliest to move.
+_SPARE, _SPARE_SHARE = 5, 0.05
+# A reduced cost above the first size holds a variable at its bound, and one below minus the second
+# frees it. Those within this share of the strongest pull are freed along with it.
+_FIRM, _PULLING, _NEARLY_PULLING = 1e-8, 1e-9, 0.5
+# An interior point ends this near a bound, as a share of its size.
+_NEAR_BOUND = 1e-7
+# Dense kernels are about this many times as fast, and a sparse one pays so much for each column.
+_DENSE_SPEED, _SPARSE_OVERHEAD = 8, 100
+# PIQP's tolerances, a tenth of what the recount allows on the scaled problem, and its iterations.
+_SETTINGS = {
+    "eps_abs": 1e-9,
+    "eps_duality_gap_abs": 1e-9,
+    "eps_rel": 1e-11,
+    "eps_duality_gap_rel": 1e-10,
+    "max_iter": 100,
+}
+# A ray within the unit box must lower the objective by this much to be more than noise.
+_RAY_GAIN = 1e-6
 
 
 class _Data(NamedTuple):
@@ -52,7 +59,7 @@ class Piqp:
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
-        self._reduced_costs = np.empty(0)
+        self._last, self._reduced_costs = np.empty(0), np.empty(0)
 
     def solve(self, program: Program) -> Solution:
         variables, rows, objective = program.variables, program.constraints, program.objective
@@ -69,45 +76,56 @@ class Piqp:
             variables.lower,
             variables.upper,
         )
-        side = self._resting_sides(variables)
+        side = self._resting_sides(program)
         while True:
             found = _solve_with_some_held(data, side)
             if found is None:
-                if not side.any():
-                    return Solution(diagnose(program, self._clock))
+                # A ray of the smaller program is a ray of the whole one.
+                held = variables.fixed(side != 0, _resting_values(data, side))
+                status = diagnose(replace(program, variables=held), self._clock)
+                if status is Status.UNBOUNDED or not side.any():
+                    return Solution(status)
                 side[:] = 0
                 continue
             x, multipliers, gap = found
+            self._last = x
             self._reduced_costs = hessian @ x + objective.cost + multipliers @ matrix
             pressure = side * self._reduced_costs
-            if not (pressure < -_TOLERANCE).any():
+            if not (pressure < -_PULLING).any():
                 return Solution(Status.OPTIMAL, x, multipliers, objective.value(x) - gap)
-            # Those that nearly want to move are freed too.
-            side[pressure <= -0.5 * pressure.min()] = 0
+            side[pressure <= -_NEARLY_PULLING * pressure.min()] = 0
 
-    def _resting_sides(self, variables: Variables) -> Array:
-        """1 for a variable to be held at its lower bound, -1 at its upper bound, 0 if free."""
-        side, known = np.zeros(len(variables)), min(len(variables), len(self._reduced_costs))
-        costs, start = self._reduced_costs[:known], variables.start[:known]
-        # An interior point ends near a bound, the nearer the harder it is pushed against it.
-        near = np.minimum(
-            abs(costs), _RESTING_DISTANCE * (1 + abs(np.nan_to_num(start)).max(initial=0.0))
-        )
-        side[:known][(costs > _FIRM_COST) & (start <= variables.lower[:known] + near)] = 1
-        side[:known][(costs < -_FIRM_COST) & (start >= variables.upper[:known] - near)] = -1
+    def _resting_sides(self, program: Program) -> Array:
+        """1 for a variable to be held at its lower bound, -1 at its upper bound, 0 if free.
+
+        The last solution tells which rest, or else the program's start. A variable in a single
+        row is that row's slack, and holding it back could leave the row without a solution.
+        """
+        variables, hessian = program.variables, program.objective.hessian
+        assert hessian is not None
+        width, known = len(variables), min(len(variables), len(self._last))
+        x, costs = variables.start.copy(), np.zeros(width)
+        x[:known], costs[:known] = self._last[:known], abs(self._reduced_costs[:known])
+        # It ends the nearer to a bound the harder it is pushed against it.
+        near = np.maximum(costs, _NEAR_BOUND * abs(np.nan_to_num(x)).max(initial=0.0))
+        side = np.select([x <= variables.lower + near, x >= variables.upper - near], [1.0, -1.0])
+        side[:known] *= side[:known] * self._reduced_costs[:known] > _FIRM
+        rows = np.bincount(program.constraints.functions.linear.indices, minlength=width)
+        side[(rows == 1) & (np.diff(hessian.indptr) == 0)] = 0
         resting = np.flatnonzero(side)
-        if len(side) < _SCREENED_WIDTH or 3 * len(resting) < len(side):
+        if width < _SCREENED_WIDTH or len(resting) < _RESTING_SHARE * width:
             return 0 * side
-        side[resting[smallest(abs(costs[resting]), _SPARE + len(resting) // _SPARE_ONE_IN)]] = 0
+        side[resting[smallest(costs[resting], _SPARE + int(_SPARE_SHARE * len(resting)))]] = 0
         return side
+
+
+def _resting_values(data: _Data, side: Array) -> Array:
+    return np.where(side > 0, data.lower, np.where(side < 0, data.upper, 0.0))
 
 
 def _solve_with_some_held(data: _Data, side: Array) -> tuple[Array, Array, float] | None:
     """The point, the rows' multipliers and the duality gap."""
-    free, x = (
-        np.flatnonzero(side == 0),
-        np.where(side > 0, data.lower, np.where(side < 0, data.upper, 0.0)),
-    )
+    free, x = np.flatnonzero(side == 0), _resting_values(data, side)
     if side.any():
         shift = data.matrix @ x
         data = _Data(
@@ -118,18 +136,17 @@ def _solve_with_some_held(data: _Data, side: Array) -> tuple[Array, Array, float
             ),
             *(data.row_lower - shift, data.row_upper - shift, data.lower[free], data.upper[free]),
         )
-    dense, equal = isinstance(data.matrix, np.ndarray), data.row_lower == data.row_upper
-    solver, convert = (
-        (piqp.DenseSolver(), np.asfortranarray) if dense else (piqp.SparseSolver(), sp.csc_matrix)
-    )
-    settings = solver.settings
-    settings.eps_abs = settings.eps_duality_gap_abs = _TOLERANCE
-    settings.eps_rel, settings.eps_duality_gap_rel = _TOLERANCE / 100, _TOLERANCE / 10
-    settings.max_iter = _MOST_ITERATIONS
+    hessian, matrix, equal = data.hessian, data.matrix, data.row_lower == data.row_upper
+    if isinstance(matrix, np.ndarray):
+        solver, convert = piqp.DenseSolver(), np.asfortranarray
+    else:
+        solver, convert = piqp.SparseSolver(), sp.csc_matrix
+    for name, value in _SETTINGS.items():
+        setattr(solver.settings, name, value)
     solver.setup(
-        *(convert(data.hessian), data.cost, convert(data.matrix[equal]), data.row_upper[equal]),
+        *(convert(hessian), data.cost, convert(matrix[equal]), data.row_upper[equal]),
         *(
-            convert(data.matrix[~equal]),
+            convert(matrix[~equal]),
             data.row_lower[~equal],
             data.row_upper[~equal],
             data.lower,
@@ -146,7 +163,11 @@ def _solve_with_some_held(data: _Data, side: Array) -> tuple[Array, Array, float
 def _dense_is_faster(width: int, rows: int, hessian_entries: int, matrix_entries: int) -> bool:
     """Compare the work of one factorisation."""
     dense = width**3 / 3 + rows * width**2
-    sparse = hessian_entries**1.5 / 3 + matrix_entries**2 / max(rows, 1) + 100 * (width + rows)
+    sparse = (
+        hessian_entries**1.5 / 3
+        + matrix_entries**2 / max(rows, 1)
+        + _SPARSE_OVERHEAD * (width + rows)
+    )
     return dense < _DENSE_SPEED * sparse
 
 
@@ -170,4 +191,4 @@ def diagnose(program: Program, clock: Clock) -> Status:
     ray = Highs(clock).solve(
         rays.with_constraints(Constraints.equal(Functions(objective.hessian), 0)), Search()
     )
-    return Status.UNBOUNDED if ray.solved and ray.bound < -_CLEAR_DESCENT else Status.FAILED
+    return Status.UNBOUNDED if ray.solved and ray.bound < -_RAY_GAIN else Status.FAILED

@@ -1,5 +1,6 @@
 """Take the units out of a problem, so that no method's defaults depend on them."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -23,8 +24,10 @@ from pyomo_chance.problem.tolerances import (
 
 # Engines cope with variables of these sizes, and a guess at the size can be wrong by as much.
 _ORDINARY_SIZES = (1e-3, 1e4)
-# So many scenario rows tell the variables' sizes as well as all would, in so many sweeps.
-_SAMPLED_ROWS, _SWEEPS = 5000, 20
+# So many scenario rows, with so many entries, tell the variables' sizes as well as all would.
+_SAMPLED_ROWS, _SAMPLED_ENTRIES = 5000, 250_000
+# The sizes settle within a factor of two after this many sweeps.
+_SWEEPS = 20
 # A row's unit is at most this many of its scales, which keeps its tolerance ten times the engines'.
 # It is at least this share of its largest coefficient, or the engines could not solve it at all.
 _SCALES_PER_UNIT, _SMALLEST_ROW_UNIT = 100, 1e-6
@@ -81,12 +84,10 @@ def scale(problem: Problem) -> Scaled:
 
 def _row_units(functions: Functions, scales: Array) -> Array:
     """The largest coefficient, or less where an engine's tolerance would then exceed ours."""
-    largest = functions.largest_coefficients
-    return np.where(
-        largest > 0,
-        np.clip(_SCALES_PER_UNIT * scales, _SMALLEST_ROW_UNIT * largest, largest),
-        scales,
-    )
+    largest, linear = functions.largest_coefficients, Functions(functions.linear)
+    # A nonlinear term's weight says little: 1e19 * exp(-50) is small.
+    least = _SMALLEST_ROW_UNIT * (linear if functions.nonlinear else functions).largest_coefficients
+    return np.where(largest > 0, np.clip(_SCALES_PER_UNIT * scales, least, largest), scales)
 
 
 def _scaled_constraints(program: Program, units: Array) -> Constraints:
@@ -150,7 +151,9 @@ def _variable_units(problem: Problem) -> Array:
         problem.scenarios,
         problem.program.constraints,
     )
-    sample = np.random.default_rng(0).permutation(len(scenarios.body))[:_SAMPLED_ROWS]
+    row_length = max(scenarios.bodies.entries / max(len(scenarios.bodies), 1), 1)
+    count = min(_SAMPLED_ROWS, math.ceil(_SAMPLED_ENTRIES / row_length))
+    sample = np.random.default_rng(0).permutation(len(scenarios.body))[:count]
     functions = Functions.stack([ordinary.functions, scenarios.functions(sample)])
     limits = np.concatenate(
         [_largest_finite(ordinary.lower, ordinary.upper), abs(scenarios.limit[sample])]

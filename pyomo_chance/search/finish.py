@@ -3,6 +3,8 @@
 import enum
 from functools import partial
 
+import numpy as np
+
 from pyomo_chance.core.options import LocalOptions
 from pyomo_chance.core.outcome import Ending
 from pyomo_chance.core.point import Point
@@ -38,7 +40,8 @@ def finish(
     subproblem: Subproblem, point: Point, polish: bool, work: float = exchange.WORK
 ) -> Selection | None:
     """Turn a method's last iterate into a local optimum, and with `polish` spend `work` on it."""
-    run = subproblem.run
+    run, scenarios = subproblem.run, subproblem.scenarios
+    polish = polish and bool(len(scenarios.body))
     if polish and search_integers(subproblem, point, work) and run.x is not None:
         point, polish = subproblem.at(run.x), False
     with run.phase("selection"):
@@ -53,6 +56,22 @@ def finish(
             found = caught_up(subproblem, found)
         assert found is not None
         return exchange.improve(subproblem, found, work)
+
+
+def without_scenarios(subproblem: Subproblem, relaxed: Point) -> Selection | None:
+    """The optimum of an integer model whose scenarios do not matter; None if they do.
+
+    It is worth a MILP only where no scenario matters at `relaxed`, the relaxation's solution.
+    """
+    if (relaxed.binding | relaxed.failing).any():
+        return None
+    run, scenarios = subproblem.run, subproblem.scenarios
+    point = subproblem.enforce(np.ones(len(scenarios), dtype=bool), subproblem.at(relaxed.x))
+    if not isinstance(point, Point) or not scenarios.affordable(point.failing):
+        return None
+    run.record(point.x)
+    run.offer(point.x, locally_optimal=point.converged)
+    return Selection(point.failing, point) if point.converged and run.x is not None else None
 
 
 def search_integers(subproblem: Subproblem, point: Point, work: float) -> bool:

@@ -31,8 +31,9 @@ _RISE, _FALL, _PRICES = 1.2, 0.8, (1e-9, 1e9)
 _ORDINARY_WEIGHT = 10
 # So many points are remembered, by random keys of this range.
 _MEMORY, _KEYS = 1000, 2**30
-# A move's work in the tally: a fixed part, and a unit for so many coefficients.
-_WORK_PER_MOVE, _ENTRIES_PER_WORK = 1e4, 100
+# A move's work in the tally: a fixed part, and a unit for so many coefficients and for so many
+# pairs of a candidate and a screened row.
+_WORK_PER_MOVE, _ENTRIES_PER_WORK, _SCREENED_PER_WORK = 1e4, 100, 8
 # Covers the rounding in a sum of coefficients or of weights.
 _ROUNDING = 1e-9
 
@@ -137,6 +138,7 @@ class _Walk:
         moves = moves.take(~np.isin(self._visited[-1] + moves.change(self._key), self._visited))
         if not moves.column.size:
             return False
+        run.tally.work += moves.column.shape[1] * self._rows.screened / _SCREENED_PER_WORK
         values = moves.values(self._problem.program.objective, x)
         better = values < (np.inf if run.x is None else better_than(run.value))
         finalists, violations = self._rows.finalists(x, moves, values / self._price, better)
@@ -164,6 +166,7 @@ class _Rows:
             [scenarios.limit + scenarios.tolerance, ordinary.upper + _ROUNDING]
         )
         self.count = len(self._limit)
+        self.screened = min(self._own, _SCREEN) + min(len(ordinary), _ORDINARY_POOL * _SCREEN)
 
     def finalists(
         self, x: Array, moves: _Moves, costs: Array, better: Array

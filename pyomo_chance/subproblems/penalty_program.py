@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_chance.algebra.arrays import Array, no_indices, unit_rows
+from pyomo_chance.algebra.arrays import Array, no_indices, unit_rows, zeros
 from pyomo_chance.core.point import Point
 from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.problem import Problem
@@ -25,9 +25,16 @@ class PenaltyProgram:
     for it every scenario keeps its column, and an enforced one has that column held at zero.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def __init__(self, problem: Problem, interior: bool) -> None:
         self.keeps_rows = problem.is_linear and not problem.program.has_integers
+        if self.keeps_rows and interior:
+            # A Hessian, though zero, sends the program to the interior point engine.
+            hessian = zeros(len(problem.variables), len(problem.variables))
+            problem = problem.with_program(
+                objective=problem.program.objective.with_hessian(hessian)
+            )
+            self.keeps_rows = False
+        self._problem = problem
         self._last: tuple[Array, Array, Constraints] | None = None
         bodies, program = problem.scenarios.bodies, problem.program
         # A long body that many rows share gets a variable, which makes those rows short.

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_chance.algebra.arrays import Array, smallest
-from pyomo_chance.core.point import Point
+from pyomo_chance.core.point import NEGLIGIBLE_MULTIPLIER, Point
 from pyomo_chance.core.run import Run
 from pyomo_chance.engines.solution import Search, Solution, Status
 from pyomo_chance.problem.problem import Problem
@@ -33,6 +33,9 @@ _LEAST_BATCH, _BATCH_PER_ROOT = 20, 1.5
 # The simplex method restarts from its basis, so it affords more failing rows. It keeps its old
 # rows until they outnumber those that are needed by this factor and this margin.
 _SIMPLEX_FAILING_ROWS, _STALE_FACTOR, _STALE_MARGIN = 4, 3, 300
+# A pivot of the simplex method touches every coefficient. With rows this long on average, an
+# interior point method on the few variables in use is faster.
+_DENSE_ROW = 150
 # Of the scenarios with recourse that bind at a start, so many go in at first.
 _FIRST_RECOURSE = 3
 # Units of work for evaluating a point: coefficients and rows per unit, and units per constraint.
@@ -43,20 +46,29 @@ class Subproblem:
     """Solves that program for any weights. Only a working set of rows is ever in the engine.
 
     `restricted` says that `problem` has narrower bounds than the run's. Its optima and its
-    infeasibility then say nothing about the run's problem.
+    infeasibility then say nothing about the run's problem. `interior` asks for an interior point
+    method where the simplex method would serve.
     """
 
-    def __init__(self, run: Run, problem: Problem, restricted: bool = False) -> None:
+    def __init__(
+        self, run: Run, problem: Problem, restricted: bool = False, interior: bool = False
+    ) -> None:
         self.run, self.problem, self.scenarios = run, problem, problem.scenarios
         self.restricted = restricted
         self.batch = _LEAST_BATCH + int(_BATCH_PER_ROOT * math.sqrt(len(self.scenarios)))
-        self._engine, self._programs = run.engine(), PenaltyProgram(problem)
+        self._last: Point | None = None
+        self._engine = run.engine()
+        self._programs = PenaltyProgram(problem, interior or is_wide_and_dense(problem))
         self._recourse = Recourse(problem, run.engine()) if problem.has_recourse else None
         self.whole = (
             self._recourse.present if self._recourse else np.zeros(len(self.scenarios), dtype=bool)
         )
         # For each scenario with recourse, when the engine first needed it; 0 if it never has.
         self.needed = np.zeros(len(self.scenarios), dtype=int)
+
+    @property
+    def uses_simplex(self) -> bool:
+        return self._programs.keeps_rows
 
     def within(self, variables: Variables) -> "Subproblem":
         """The same subproblem with narrower variables."""
@@ -96,6 +108,8 @@ class Subproblem:
 
         Gives up with LIMIT once the minimum is seen to lie above `cutoff`.
         """
+        if self.is_solved_by(start, weights):
+            return start if start.objective < cutoff else Status.LIMIT
         working_set, batch, deadline = self.working_set(weights, start), self.batch, math.inf
         if self.problem.program.has_integers and not self._recourse:
             deadline = self.run.tally.work + _INTEGER_WORK
@@ -105,6 +119,7 @@ class Subproblem:
                 return point
             wrong, overshoot = working_set.mistakes(point)
             if not len(wrong):
+                self._last = point
                 return point
             rounds -= 1
             if rounds == 0:
@@ -117,9 +132,17 @@ class Subproblem:
             new = working_set.present() & self.whole & (self.needed == 0)
             self.needed[new] = self.needed.max() + 1
 
+    def is_solved_by(self, point: Point, weights: Array) -> bool:
+        """Whether `point` is the last solution, and its multipliers fit these weights as well."""
+        if point is not self._last or not point.converged or point.failing.any():
+            return False
+        if self.problem.program.has_integers:
+            return not len(self.scenarios.body)
+        return bool((point.multiplier <= weights + NEGLIGIBLE_MULTIPLIER).all())
+
     def working_set(self, weights: Array, point: Point) -> WorkingSet:
         """The rows near the boundary at `point`, and those that it pays to leave in the engine."""
-        failing = self.batch * (_SIMPLEX_FAILING_ROWS if self._programs.keeps_rows else 1)
+        failing = self.batch * (_SIMPLEX_FAILING_ROWS if self.uses_simplex else 1)
         near = WorkingSet.around(self.scenarios, weights, self.whole, point, self.batch, failing)
         if self._recourse:
             if not self.needed.any():
@@ -166,9 +189,14 @@ class Subproblem:
             lower = np.where(np.isinf(variables.lower), centre - reach, variables.lower)
             upper = np.where(np.isinf(variables.upper), centre + reach, variables.upper)
             boxed = replace(program, variables=replace(variables, lower=lower, upper=upper))
-            solution = self._engine.solve(boxed, SEARCH, extends=self._programs.keeps_rows)
+            solution = self._engine.solve(boxed, SEARCH, extends=self.uses_simplex)
             if solution.x is not None:
                 point = self._point(solution, working_set)
                 if len(working_set.mistakes(point)[0]):
                     return point
         return Status.DIVERGED
+
+
+def is_wide_and_dense(problem: Problem) -> bool:
+    scenarios = problem.scenarios
+    return scenarios.bodies.entries > _DENSE_ROW * len(scenarios.body)

@@ -9,7 +9,7 @@ from pyomo_chance.core.run import Run
 from pyomo_chance.methods.penalty_dc import lifted, primal
 from pyomo_chance.methods.penalty_dc.schedule import Schedule, State, starting_state
 from pyomo_chance.search import exchange, rounding
-from pyomo_chance.search.finish import finish
+from pyomo_chance.search.finish import finish, without_scenarios
 from pyomo_chance.subproblems.starts import presolved
 from pyomo_chance.subproblems.subproblem import Subproblem
 
@@ -35,6 +35,8 @@ def solve(run: Run, options: PenaltyOptions) -> Ending | None:
     iterate = lifted.iterate if options.variant == "lifted" else primal.iterate
     with run.phase("penalty"):
         state = on_relaxation(subproblem, schedule, iterate)
+        if problem.program.has_integers and without_scenarios(subproblem, state.point):
+            return None
         # With recourse, a violation relaxes all of a scenario's rows, which makes a very weak MILP.
         if problem.program.has_integers and not problem.has_recourse:
             if options.polish:

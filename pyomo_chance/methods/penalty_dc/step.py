@@ -2,7 +2,7 @@
 
 import math
 
-from pyomo_chance.algebra.arrays import Array, zeros
+from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.core.point import Point
 from pyomo_chance.engines.solution import Status
 from pyomo_chance.problem.recount import ordinary_violation
@@ -28,20 +28,21 @@ class PenaltyStep:
     """
 
     def __init__(self, subproblem: Subproblem) -> None:
+        self._given = subproblem
         problem, count = subproblem.problem, len(subproblem.scenarios)
         program, width = problem.program, len(problem.variables)
         # A line search needs every point on its line to meet the ordinary constraints.
         straight = not (problem.has_recourse or program.constraints.functions.nonlinear)
         self._by_newton = straight and count >= _MANY_BATCHES * subproblem.batch
-        tall = problem.is_linear and count >= max(_TALL_SCENARIOS, _TALL_RATIO * width)
-        if self._by_newton and tall and not program.has_integers:
-            # A Hessian, though zero, sends the program to the interior point engine.
-            objective = program.objective.with_hessian(zeros(width, width))
-            subproblem = Subproblem(subproblem.run, problem.with_program(objective=objective))
+        tall = count >= max(_TALL_SCENARIOS, _TALL_RATIO * width)
+        if self._by_newton and tall and subproblem.uses_simplex:
+            subproblem = Subproblem(subproblem.run, problem, interior=True)
         self._subproblem = subproblem
 
     def solve(self, weights: Array, start: Point) -> Point | Status:
         subproblem = self._subproblem
+        if self._given.is_solved_by(start, weights):
+            return start
         if subproblem.problem.program.has_integers:
             return subproblem.solve(weights, start, search=QUICK, rounds=_INTEGER_ROUNDS)
         if self._by_newton:
