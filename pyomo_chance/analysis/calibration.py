@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,17 @@ from pyomo_chance.analysis import statistics
 from pyomo_chance.analysis.frontier import Frontier, tabulate
 from pyomo_chance.analysis.sweep import Sweep
 from pyomo_chance.analysis.validation import Holdout
+from pyomo_chance.certification import binomial, starts
+from pyomo_chance.certification.path import Path, Stretching
+from pyomo_chance.certification.subsets import Judge, scenarios_of, with_scenarios
+from pyomo_chance.certification.task import is_about_truth
+from pyomo_chance.certification.walk import best_position, walk
+from pyomo_chance.engines.clock import Clock
+from pyomo_chance.problem.recount import Recount, recount
 from pyomo_chance.solvers import loading
+
+# The default risks: this many, and rounded so that 1 - 0.9 is 0.1.
+_RISKS, _DIGITS = 11, 12
 
 
 @dataclass(frozen=True)
@@ -20,8 +31,9 @@ class Calibration:
     """The result of `calibrate`. If no solution passed, all but `message` and `table` are None.
 
     Attributes:
-        risk: The largest in-sample risk that passed.
-        objective: The objective of its solution.
+        risk: The largest in-sample risk whose solution passed, or the lowest one if only a safer
+            point did.
+        objective: The objective of the certified solution.
         reliability: That solution's reliability on the held-out data.
         lower_bound: The one-sided bound on its true reliability that passed the test.
         message: The outcome in words.
@@ -54,9 +66,9 @@ def calibrate(
 ) -> Calibration:
     """Find and load the best solution whose true reliability is certified to meet the target.
 
-    The solutions are found without the held-out data. They are then tested in a fixed order, from
-    the lowest risk up, until one fails. A wrong certificate needs the first bad solution in that
-    order to pass, so its probability is at most `1 - confidence`, however many are tried.
+    The solutions are found without the held-out data. They form a path that begins far on the
+    safe side of the lowest risk, and are tested in that order until one fails. A wrong certificate
+    needs the first bad one to pass, so its probability is at most `1 - confidence`.
 
     Args:
         model: The model. Its variables get the certified solution; `cc.risk` stays as it is.
@@ -64,7 +76,8 @@ def calibrate(
         holdout: Independent new samples or labels, as for `validate`.
         reliability: The target.
         confidence: The confidence of the certificate.
-        risks: The in-sample risks to try. By default, eleven from 0 to `1 - reliability`.
+        risks: The in-sample risks to try. By default, eleven from 0 to `1 - reliability`, and
+            the lines between their solutions.
         solver: As for `frontier`.
         options: As for `frontier`.
         executor: As for `frontier`.
@@ -72,50 +85,85 @@ def calibrate(
     """
     statistics.require_fraction("reliability", reliability)
     statistics.require_fraction("confidence", confidence)
-    sweep, judge = Sweep(model, cc, solver, options), Holdout(cc, holdout)
-    count = len(judge.labels)
-    if statistics.lower_bound(count, count, confidence) < reliability:
-        needed = math.ceil(math.log1p(-confidence) / math.log(reliability))
+    sweep, new = Sweep(model, cc, solver, options, blind=True), Holdout(cc, holdout)
+    _refuse_certified(sweep)
+    count, risk = len(new.labels), 1 - reliability
+    allowed = binomial.allowed_failures(count, risk, confidence)
+    if allowed < 0:
         raise ValueError(
             f"{cc.name}: {count} held-out scenarios cannot certify a reliability of {reliability}"
-            f" even if all hold. It takes at least {needed}."
+            f" even if all hold. It takes at least {binomial.fewest_trials(0, risk, confidence)}."
         )
-    if risks is None:
-        grid = np.linspace(0, 1 - reliability, 11).round(12).tolist()
-        by_budget = {
-            sweep.problem(risk).scenarios.budgets[sweep.number]: risk for risk in reversed(grid)
-        }
-        risks = by_budget.values()
-    solutions = sweep.solve(sweep.checked_risks(risks), executor)
-    table = tabulate(sweep, solutions, judge, confidence)
-    calibration = Calibration(
-        None, None, None, None, f"No risk gave a solution: {table[-1].message}", table
+    tried = sweep.checked_risks(_even_risks(sweep, risk) if risks is None else risks)
+    solutions = sweep.solve(tried, executor)
+    table = tabulate(sweep, solutions, new, confidence)
+    answers = {solved.risk: solved.best for solved in solutions if solved.best is not None}
+    if not answers:
+        return _failed(f"No risk gave a solution: {table[-1].message}", table)
+    path, corner_risks = _path(sweep, answers, with_lines=risks is None)
+    judge = Judge.of(new._problem, new._reading.variables, sweep.reading.variables, Clock())
+    walked = walk(path, len(path), [judge], count, allowed)
+    problem = sweep.problem(max(answers))
+    position = best_position(
+        path, walked.passed, problem.objective_at, lambda x: recount(problem, x).feasible
     )
-    certified = None
-    for row, solved in zip(table, solutions):
-        if solved.best is None:
-            continue
-        assert row.holdout_reliability is not None
-        bound = statistics.lower_bound(round(row.holdout_reliability * count), count, confidence)
-        text = (
-            f"At risk {row.risk:g} the held-out reliability is {row.holdout_reliability:.4f}, and"
-            f" at least {bound:.4f} with confidence {confidence:g}."
+    held = count - int(walked.failures[position or 0])
+    bound = binomial.lower_bound(held, count, confidence)
+    figures = (
+        f"held-out reliability is {held / count:.4f}, and at least {bound:.4f} with confidence"
+        f" {confidence:g}."
+    )
+    if position is None:
+        text = f"Not even the safest solution is certified. Its {figures} Use more samples."
+        return _failed(text, table)
+    best = recount(problem, path.at(position))
+    if load_solutions:
+        starts.remember_answer(model, sweep.reading, best.x)
+        loading.set_values(sweep.reading, best.x)
+    passed = corner_risks[(walked.passed - 1) // path.steps]
+    objective = sweep.reading.sense * best.objective
+    text = f"{_place(best, answers[passed], passed)} the {figures}"
+    return Calibration(passed, objective, held / count, bound, text, table)
+
+
+def _refuse_certified(sweep: Sweep) -> None:
+    for chance in filter(is_about_truth, sweep.reading.chances):
+        raise ValueError(
+            f"{chance.name} has confidence= or distribution=, so a plain solve certifies it."
+            " calibrate is for models whose chance constraints have neither."
         )
-        if bound < reliability:
-            if certified is None:
-                calibration = Calibration(
-                    None,
-                    None,
-                    None,
-                    None,
-                    f"Not even the safest solution is certified. {text} Use more samples.",
-                    table,
-                )
-            break
-        certified, calibration = (
-            solved.best,
-            Calibration(row.risk, row.objective, row.holdout_reliability, bound, text, table),
-        )
-    if certified is not None and load_solutions:
-        loading.set_values(sweep.reading, certified.x)
-    return calibration
+
+
+def _even_risks(sweep: Sweep, highest: float) -> list[float]:
+    """Risks from 0 to `highest`. Of those that let the same weight fail, the lowest."""
+    grid = np.linspace(highest, 0, _RISKS).round(_DIGITS).tolist()
+    by_budget = {sweep.problem(risk).scenarios.budgets[sweep.number]: risk for risk in grid}
+    return list(by_budget.values())
+
+
+def _path(
+    sweep: Sweep, answers: dict[float, Recount], with_lines: bool
+) -> tuple[Path, list[float]]:
+    """The path through the answers, from far on the safe side, and the risk of each corner."""
+    lowest, problem = min(answers), sweep.problem(min(answers))
+    tested = scenarios_of(problem, [sweep.number])
+    stretching = Stretching(problem, tested, sweep.best_point)
+    *safer, _ = stretching.corners(answers[lowest], Clock(), math.inf, bold=False)
+    corners = [*safer, *(answer.x for answer in answers.values())]
+    joined = [
+        (with_lines or number < len(safer)) and stretching.joins(*pair)
+        for number, pair in enumerate(pairwise(corners))
+    ]
+    path = Path.through(corners, joined, with_scenarios(problem, tested))
+    return path, [lowest] * len(safer) + list(answers)
+
+
+def _place(best: Recount, answer: Recount, risk: float) -> str:
+    if best.objective == answer.objective:
+        return f"At risk {risk:g}"
+    side = "safe" if best.objective > answer.objective else "bold"
+    return f"On the {side} side of the solution at risk {risk:g}"
+
+
+def _failed(message: str, table: Frontier) -> Calibration:
+    return Calibration(None, None, None, None, message, table)

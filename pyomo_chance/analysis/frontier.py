@@ -93,6 +93,9 @@ def frontier(
 ) -> Frontier:
     """Solve at each risk, leaving the model as it is. No objective is worse than the one before.
 
+    A model with `confidence=` or `distribution=` is the exception: each of its rows is a certified
+    solve of its own, which runs in this process.
+
     Args:
         model: The model.
         cc: The chance constraint whose risk is varied.

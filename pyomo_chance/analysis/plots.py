@@ -11,6 +11,9 @@ from pyomo_chance.modeling.reading.reader import read_alone
 from pyomo_chance.problem.recount import failed_scenarios
 from pyomo_chance.problem.scenarios import Chance
 
+# About this many bars make the histogram of the slack.
+_BARS = 40
+
 
 def _axes(ax: Any) -> Any:
     if ax is not None:
@@ -27,9 +30,7 @@ def _axes(ax: Any) -> Any:
 def plot_frontier(table: Frontier, ax: Any = None) -> Any:
     """The objective against the risk, and against the held-out risk where the table has one."""
     ax, rows = _axes(ax), [row for row in table if row.objective is not None]
-    ax.plot(
-        [row.risk for row in rows], [row.objective for row in rows], "o-", label="allowed in sample"
-    )
+    ax.plot([row.risk for row in rows], [row.objective for row in rows], "o-", label="allowed")
     if judged := [row for row in rows if row.holdout_reliability is not None]:
         seen, low, high = np.array(
             [(r.holdout_reliability, r.holdout_low, r.holdout_high) for r in judged]
@@ -56,7 +57,8 @@ def plot_slack(cc: Any, ax: Any = None) -> Any:
     slack, failed = -scenarios.worst(scenarios.excess(x)), failed_scenarios(scenarios, x)
     slack = np.where(failed, slack, np.maximum(slack, 0))
     finite, ax, risk = np.isfinite(slack), _axes(ax), inputs.shown(cc.declaration.risk)
-    risk = risk.value or 0.0 if inputs.is_variable(risk) else risk
+    if inputs.is_variable(risk):
+        risk = risk.value or 0.0
     order = np.argsort(slack, kind="stable")
     inside = order[
         np.cumsum(scenarios.weights[order]) <= Chance.of(0, scenarios.weights, risk).budget
@@ -64,7 +66,7 @@ def plot_slack(cc: Any, ax: Any = None) -> Any:
     tail = np.isin(np.arange(len(slack)), inside)
     # Zero is an edge, so that no bar mixes scenarios that hold with ones that fail.
     low, high = slack[finite].min(initial=0.0), slack[finite].max(initial=0.0)
-    width = (high - low) / 40 or 1.0
+    width = (high - low) / _BARS if high > low else 1.0
     edges = width * np.arange(np.floor(low / width), np.floor(high / width) + 2)
     parts = (finite & ~tail, finite & tail)
     ax.hist(

@@ -1,12 +1,16 @@
-"""Exact binomial bounds, and the number of samples that the scenario approach needs."""
+"""The exact binomial interval, and the number of samples that the scenario approach needs."""
 
-import bisect
 import math
 import numbers
 from typing import Any
 
 import numpy as np
-from scipy.special import betaincinv, gammaln, logsumexp
+from scipy.special import gammaln, logsumexp
+
+from pyomo_chance.certification.binomial import least_count, lower_bound
+
+# Logarithms of probabilities this close differ by rounding.
+_ROUNDING = 1e-12
 
 
 def require_fraction(name: str, value: Any) -> None:
@@ -14,18 +18,11 @@ def require_fraction(name: str, value: Any) -> None:
         raise ValueError(f"{name} must lie strictly between 0 and 1, but it is {value!r}.")
 
 
-def lower_bound(successes: int, trials: int, confidence: float) -> float:
-    """The one-sided Clopper-Pearson bound on a probability."""
-    return (
-        float(betaincinv(successes, trials - successes + 1, 1 - confidence)) if successes else 0.0
-    )
-
-
 def interval(successes: int, trials: int, confidence: float) -> tuple[float, float]:
+    """The two-sided Clopper-Pearson interval for a probability."""
     each_side = (1 + confidence) / 2
-    return lower_bound(successes, trials, each_side), 1 - lower_bound(
-        trials - successes, trials, each_side
-    )
+    least_failing = lower_bound(trials - successes, trials, each_side)
+    return lower_bound(successes, trials, each_side), 1 - least_failing
 
 
 def sample_size(risk: float, confidence: float, variables: int, discarded: int = 0) -> int:
@@ -52,20 +49,17 @@ def sample_size(risk: float, confidence: float, variables: int, discarded: int =
     failures = np.arange(discarded + variables)
 
     def is_enough(count: int) -> bool:
+        if count < len(failures):
+            return False
         terms = (
             _log_choose(count, failures)
             + failures * math.log(risk)
             + (count - failures) * math.log1p(-risk)
         )
-        return (
-            _log_choose(failures[-1], discarded) + logsumexp(terms)
-            <= math.log1p(-confidence) + 1e-12
-        )
+        log_bound = _log_choose(failures[-1], discarded) + logsumexp(terms)
+        return bool(log_bound <= math.log1p(-confidence) + _ROUNDING)
 
-    most = len(failures)
-    while not is_enough(most):
-        most *= 2
-    return bisect.bisect_left(range(most), True, lo=len(failures), key=is_enough)
+    return least_count(is_enough)
 
 
 def _log_choose(n: Any, k: Any) -> Any:

@@ -1,5 +1,6 @@
 """Solve one model at several risks, one after the other or on an executor."""
 
+import math
 import sys
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
@@ -10,10 +11,12 @@ from typing import Any
 from pyomo.opt import SolverFactory
 
 from pyomo_chance.analysis.validation import require_single
+from pyomo_chance.certification import certify, starts
+from pyomo_chance.certification.task import is_about_truth
 from pyomo_chance.core.options import Options
 from pyomo_chance.core.outcome import Ending, Outcome
 from pyomo_chance.core.run import Method, execute
-from pyomo_chance.engines.clock import Clock
+from pyomo_chance.engines.clock import Clock, Stopped
 from pyomo_chance.modeling import inputs
 from pyomo_chance.modeling.reading.reader import read
 from pyomo_chance.problem.errors import NoBigM
@@ -24,6 +27,8 @@ from pyomo_chance.solvers.base import ChanceSolver
 
 # Seconds before a progress bar appears.
 _DELAY = 1
+# A point that is better by at most this share leaves the status of the other in force.
+_TIED = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +44,10 @@ class Solved:
 class Sweep:
     """Reads the model once. Its tasks hold only numbers, so they can go to other processes."""
 
-    def __init__(self, model: Any, cc: Any, solver: str, options: dict[str, Any] | None) -> None:
+    def __init__(
+        self, model: Any, cc: Any, solver: str, options: dict[str, Any] | None, blind: bool = False
+    ) -> None:
+        """With `blind`, no earlier answer is a start, since it may have seen held-out data."""
         require_single(cc)
         plugin = SolverFactory(solver) if solver in SolverFactory else None
         if not isinstance(plugin, ChanceSolver):
@@ -60,7 +68,14 @@ class Sweep:
                 f"{cc.name}: its risk is a variable, so it cannot be varied from outside. Fix it"
                 " first."
             )
-        plugin.refuse(self.reading, checked)
+        self._is_certified = any(map(is_about_truth, self.reading.chances))
+        if not self._is_certified:
+            plugin.refuse(self.reading, checked)
+        if blind:
+            problem = starts.with_blind_start(model, self.reading)
+            self.reading = replace(self.reading, problem=problem)
+        self._model, self._timelimit = model, timelimit
+        self._solver = plugin.for_certification(checked)
         self._task = partial(_solve, plugin.recipe.method, checked, timelimit)
 
     def checked_risks(self, risks: Iterable[Any]) -> list[float]:
@@ -77,47 +92,49 @@ class Sweep:
 
     def solve(self, risks: list[float], executor: Executor | None) -> list[Solved]:
         """`risks` ascend. A point of a lower risk serves a higher one too, so none gets worse."""
-        solved: list[Solved] = []
-        best: Recount | None = None
-        outcomes = self._in_turn(risks) if executor is None else self._at_once(risks, executor)
-        for risk, outcome in zip(risks, _progress(outcomes, len(risks))):
-            if isinstance(outcome, BaseException):
-                text = (
-                    self.reading.explain(outcome)
-                    if isinstance(outcome, NoBigM)
-                    else f"{type(outcome).__name__}: {outcome}"
-                )
-                solved.append(Solved(risk, None, "error", text))
+        if self._is_certified:
+            outcomes = self._each_certified(risks)
+        elif executor is None:
+            outcomes = _never_worse(self._in_turn(risks))
+        else:
+            outcomes = _never_worse(self._at_once(risks, executor))
+        return [self._solved(*pair) for pair in zip(risks, _progress(outcomes, len(risks)))]
+
+    def best_point(self, problem: Problem) -> Recount | None:
+        """Solve a variant of the problem, in this process."""
+        return _unless_interrupted(self._task(problem)).best
+
+    def _solved(self, risk: float, outcome: Outcome | Exception) -> Solved:
+        if isinstance(outcome, NoBigM):
+            return Solved(risk, None, "error", self.reading.explain(outcome))
+        if isinstance(outcome, Exception):
+            return Solved(risk, None, "error", f"{type(outcome).__name__}: {outcome}")
+        status = str(results.condition(outcome.ending))
+        return Solved(risk, outcome.best, status, results.message(outcome))
+
+    def _each_certified(self, risks: list[float]) -> Iterator[Outcome | Exception]:
+        """These solves read the model again, so they stay in this process.
+
+        No point is carried to a higher risk: the better of two certified points is not certified.
+        """
+        for risk in risks:
+            clock = Clock(self._timelimit)
+            try:
+                with clock.catching_interrupts():
+                    outcome, _ = certify.solve(
+                        self._model, self.reading, self._solver, clock, risks={self.number: risk}
+                    )
+            except Stopped:
+                outcome = Outcome(Ending.INTERRUPTED if clock.interrupted else Ending.TIME_LIMIT)
+            except Exception as error:
+                yield error
                 continue
-            own = outcome.best
-            if (
-                best is not None
-                and outcome.ending is not Ending.UNBOUNDED
-                and (own is None or best.objective < own.objective)
-            ):
-                tied = own is not None and own.objective - best.objective <= 1e-5 * abs(
-                    best.objective
-                )
-                outcome = (
-                    replace(outcome, best=best)
-                    if tied
-                    else Outcome(Ending.FEASIBLE, best, notes=["It was found at a lower risk."])
-                )
-            best = outcome.best or best
-            solved.append(
-                Solved(
-                    risk,
-                    outcome.best,
-                    str(results.condition(outcome.ending)),
-                    results.message(outcome),
-                )
-            )
-        return solved
+            yield _unless_interrupted(outcome)
 
     def values(self, best: Recount) -> dict[int, float]:
         return dict(zip(map(id, self.reading.variables), best.x.tolist()))
 
-    def _in_turn(self, risks: list[float]) -> Iterator[Outcome | BaseException]:
+    def _in_turn(self, risks: list[float]) -> Iterator[Outcome | Exception]:
         start = self.reading.problem.variables.start
         for risk in risks:
             problem = self.problem(risk)
@@ -126,12 +143,10 @@ class Sweep:
             except Exception as error:
                 yield error
                 continue
-            if outcome.ending is Ending.INTERRUPTED:
-                raise KeyboardInterrupt
             start = start if outcome.best is None else outcome.best.x
-            yield outcome
+            yield _unless_interrupted(outcome)
 
-    def _at_once(self, risks: list[float], executor: Executor) -> Iterator[Outcome | BaseException]:
+    def _at_once(self, risks: list[float], executor: Executor) -> Iterator[Outcome | Exception]:
         futures: list[Any] = []
         try:
             for risk in risks:
@@ -148,6 +163,31 @@ class Sweep:
             for future in futures:
                 if not isinstance(future, Exception) and not future.done():
                     future.cancel()
+
+
+def _never_worse(outcomes: Iterable[Outcome | Exception]) -> Iterator[Outcome | Exception]:
+    """Put the best point so far in the place of a worse one."""
+    best = None
+    for outcome in outcomes:
+        if isinstance(outcome, Outcome):
+            outcome = outcome if best is None else _no_worse_than(best, outcome)
+            best = outcome.best or best
+        yield outcome
+
+
+def _no_worse_than(best: Recount, outcome: Outcome) -> Outcome:
+    loss = math.inf if outcome.best is None else outcome.best.objective - best.objective
+    if loss <= 0 or outcome.ending is Ending.UNBOUNDED:
+        return outcome
+    if loss <= _TIED * abs(best.objective):
+        return replace(outcome, best=best)
+    return Outcome(Ending.FEASIBLE, best, notes=["It was found at a lower risk."])
+
+
+def _unless_interrupted(outcome: Outcome) -> Outcome:
+    if outcome.ending is Ending.INTERRUPTED:
+        raise KeyboardInterrupt
+    return outcome
 
 
 def _solve(method: Method, options: Options, timelimit: float | None, problem: Problem) -> Outcome:

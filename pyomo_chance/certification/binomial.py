@@ -22,15 +22,15 @@ def passes(failures: int, trials: int, risk: float, confidence: float) -> bool:
 
 def allowed_failures(trials: int, risk: float, confidence: float) -> int:
     """The most failures that pass the test; -1 if not even none do."""
-    return _first(lambda failures: not passes(failures, trials, risk, confidence)) - 1
+    return least_count(lambda failures: not passes(failures, trials, risk, confidence)) - 1
 
 
 def fewest_trials(failures: int, risk: float, confidence: float) -> int:
     """The fewest trials among which that many failures pass. The risk must be positive."""
-    return _first(lambda trials: passes(failures, trials, risk, confidence))
+    return least_count(lambda trials: passes(failures, trials, risk, confidence))
 
 
-def _first(is_reached: Callable[[int], bool]) -> int:
+def least_count(is_reached: Callable[[int], bool]) -> int:
     """The least count from which on the condition holds."""
     most = 1
     while not is_reached(most):

@@ -184,16 +184,13 @@ class _Trial:
             yield self._declared_judge([source.target.number], self._clock).among(source.held)
 
     def _judge(self, batch: Reading) -> Judge:
-        place = {id(variable): k for k, variable in enumerate(self._task.reading.variables)}
-        columns = np.full(len(batch.problem.variables), -1)
-        columns[: len(batch.variables)] = [place[id(variable)] for variable in batch.variables]
-        return Judge(batch.problem, columns, self._clock)
+        problem, given = batch.with_only_declared_recourse(), self._task.reading.variables
+        return Judge.of(problem, batch.variables, given, self._clock)
 
     def _declared_judge(self, numbers: list[int], clock: Clock) -> Judge:
         """For the scenarios that the model was declared with."""
-        columns = np.arange(len(self._recourse))
-        is_given = ~self._recourse & (columns < len(self._task.reading.variables))
-        return Judge(self._part(numbers), np.where(is_given, columns, -1), clock)
+        variables = self._task.reading.variables
+        return Judge.of(self._part(numbers), variables, variables, clock)
 
     def _declared(self, x: Array, steered: Steered) -> Array:
         """A point of the steering problem in the declared one, with recourse for its scenarios."""

@@ -4,17 +4,19 @@ Each corner of the path enforces the scenarios that hold at the answer, with eve
 from its average stretched or shrunk. Straight lines join the corners where they are feasible.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
 from pyomo_chance.algebra.arrays import Array, smallest
+from pyomo_chance.certification.exact_forms import Form
 from pyomo_chance.certification.subsets import has_convex_scenarios, with_scenarios
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.problem.problem import Problem
-from pyomo_chance.problem.recount import Recount
+from pyomo_chance.problem.recount import Recount, recount
 from pyomo_chance.problem.scenarios import Chance
 
 # A stretch of 1 doubles each row's distance from its average, and one of -0.5 halves it.
@@ -67,13 +69,21 @@ class Stretching:
         problem: What the answer solves.
         tested: The mask of the scenarios whose rows are stretched.
         solve: Gives a problem's best point, or None.
-        is_feasible: Whether a point meets all constraints but the tested ones.
+        forms: The exact forms, which `problem` does not show.
     """
 
     problem: Problem
     tested: Array
     solve: Callable[[Problem], Recount | None]
-    is_feasible: Callable[[Array], bool]
+    forms: Sequence[Form] = ()
+
+    def is_feasible(self, x: Array) -> bool:
+        """Whether a point meets all constraints but the tested ones."""
+        return recount(self._untested, x).feasible and all(form.holds(x) for form in self.forms)
+
+    @cached_property
+    def _untested(self) -> Problem:
+        return with_scenarios(self.problem, ~self.tested)
 
     def corners(self, answer: Recount, clock: Clock, seconds: float, bold: bool) -> list[Array]:
         """The safest first. Without `bold` the last is the answer itself."""

@@ -10,7 +10,7 @@ from pyomo_chance.certification import exact_forms
 from pyomo_chance.certification.path import Stretching
 from pyomo_chance.certification.sources import Draws, Split
 from pyomo_chance.certification.starts import with_blind_start
-from pyomo_chance.certification.subsets import scenarios_of, with_scenarios
+from pyomo_chance.certification.subsets import scenarios_of
 from pyomo_chance.certification.task import Task
 from pyomo_chance.core.options import Options
 from pyomo_chance.core.outcome import Ending, Iteration, Outcome
@@ -19,7 +19,7 @@ from pyomo_chance.engines.clock import Clock
 from pyomo_chance.modeling.reading.reader import Reading
 from pyomo_chance.problem.errors import NoBigM
 from pyomo_chance.problem.problem import Problem
-from pyomo_chance.problem.recount import Recount, recount
+from pyomo_chance.problem.recount import Recount
 from pyomo_chance.problem.tolerances import row_tolerances
 
 # The most scenarios that steer a model with recourse, with integers, and with nonlinear rows.
@@ -90,16 +90,10 @@ class Steering:
         return found
 
     def stretching(self, steered: Steered) -> Stretching:
-        problem = steered.view.problem
-        rest = with_scenarios(problem, ~steered.tested)
-
-        def is_feasible(x: Array) -> bool:
-            return recount(rest, x).feasible and all(form.holds(x) for form in self.task.forms)
-
         def solve(corner: Problem) -> Recount | None:
             return self._solve(corner, steered.reading, None).best
 
-        return Stretching(problem, steered.tested, solve, is_feasible)
+        return Stretching(steered.view.problem, steered.tested, solve, self.task.forms)
 
     def _most_scenarios(self) -> int:
         problem, most = self.task.reading.problem, self.solver.most_scenarios

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -63,12 +64,19 @@ def has_convex_scenarios(problem: Problem) -> bool:
 class Judge:
     """Says which of a problem's scenarios fail at a point, when each gets its best recourse.
 
-    `columns` has the place in that point of each of the problem's columns, and -1 for recourse.
+    `columns` has the place in that point of each of the problem's columns, or -1 if it has none.
     """
 
     def __init__(self, problem: Problem, columns: Array, clock: Clock) -> None:
-        self._problem = replace(problem, public=columns >= 0)
-        self._columns, self._clock = columns, clock
+        self._problem, self._columns, self._clock = problem, columns, clock
+
+    @staticmethod
+    def of(problem: Problem, own: list[Any], given: list[Any], clock: Clock) -> "Judge":
+        """The problem's columns begin with the variables `own`, and a point's with `given`."""
+        place = {id(variable): column for column, variable in enumerate(given)}
+        columns = np.full(len(problem.variables), -1)
+        columns[: len(own)] = [place.get(id(variable), -1) for variable in own]
+        return Judge(problem, np.where(problem.owner < 0, columns, -1), clock)
 
     def __len__(self) -> int:
         return len(self._problem.scenarios)
@@ -82,13 +90,14 @@ class Judge:
 
     def completed(self, x: Array) -> Array:
         """The point in the problem's own columns. Where an engine fails, the recourse rests."""
-        own = np.append(x, 0.0)[self._columns]
-        if not self._problem.has_recourse:
+        problem, own = self._problem, np.append(x, 0.0)[self._columns]
+        if (self._columns >= 0).all():
             return own
         own = np.where(self._columns >= 0, own, self._rest)
-        found = self._recourse.complete(own)
-        snapped = self._problem.variables.snapped(own if found is None else found)
-        return np.where(self._columns >= 0, own, snapped)
+        found = self._recourse.complete(own) if problem.has_recourse else None
+        if found is None:
+            return own
+        return np.where(problem.owner >= 0, problem.variables.snapped(found), own)
 
     @cached_property
     def is_convex(self) -> bool:

@@ -10,9 +10,8 @@ from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.certification.exact_forms import Form
 from pyomo_chance.certification.sources import Target
 from pyomo_chance.certification.subsets import rows_alone, scenarios_of, with_scenarios
-from pyomo_chance.modeling import inputs
 from pyomo_chance.modeling.data.samples import Samples
-from pyomo_chance.modeling.reading.exact import exact_row
+from pyomo_chance.modeling.reading.exact import exact_row, given_risk
 from pyomo_chance.modeling.reading.reader import Reading, read
 from pyomo_chance.problem.problem import Problem
 
@@ -47,7 +46,7 @@ class Task:
         for number, chance in enumerate(reading.chances):
             if not is_about_truth(chance):
                 continue
-            risk = risks[number] if number in risks else inputs.risk_value(chance.declaration.risk)
+            risk = risks[number] if number in risks else given_risk(chance)
             row = exact_row(chance)
             if row is not None and row.has_form_at(risk):
                 row = row.over(reading.variables, len(reading.variables))

@@ -14,6 +14,7 @@ from pyomo.core.expr import replace_expressions
 from pyomo_chance.algebra.arrays import Array, Sparse, scaled_rows, unit_rows
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.algebra.shape import PRODUCT
+from pyomo_chance.modeling import inputs
 from pyomo_chance.modeling.data.laws import ROUNDING, Marginal
 from pyomo_chance.modeling.reading.reader import read, read_alone
 from pyomo_chance.modeling.reading.rows import ordered_sides
@@ -99,6 +100,23 @@ class _Affine:
     constants: Array
 
 
+def given_risk(chance: Any) -> float:
+    """The risk of a chance constraint that is about the true distribution, which is a number."""
+    declaration = chance.declaration
+    with inputs.naming(lambda: chance.name):
+        declaration.check_certifiable(declaration.risk, np.ones(1))
+        return inputs.risk_value(declaration.risk)
+
+
+def exact_reliability(chance: Any) -> float | None:
+    """The true reliability at the variables' current values, if it has a closed form."""
+    row = exact_row(chance)
+    if row is None or any(variable.value is None for variable in row.variables):
+        return None
+    x = np.array([variable.value for variable in row.variables], dtype=float)
+    return row.reliability(x, given_risk(chance))
+
+
 def exact_row(chance: Any) -> ExactRow | None:
     """The closed form of a chance constraint at the Params' present values, if it has one."""
     distribution = chance.declaration.distribution
@@ -145,7 +163,7 @@ def _affine_row(chance: Any) -> _Affine | None:
     scratch.row = pyo.Constraint(expr=difference <= 0)
     reading = read(scratch)
     rows = reading.problem.program.constraints
-    if len(rows) != 1:
+    if len(rows) != 1 or not reading.problem.is_smooth:
         return None
     is_entry = [variable.parent_component() is scratch.entry for variable in reading.variables]
     position = [v.index() if entry else -1 for v, entry in zip(reading.variables, is_entry)]
