@@ -13,7 +13,7 @@ import numpy as np
 
 from pyomo_chance.algebra.arrays import Array, smallest
 from pyomo_chance.certification.exact_forms import Form
-from pyomo_chance.certification.subsets import has_convex_scenarios, with_scenarios
+from pyomo_chance.certification.subsets import has_convex_scenarios, renumbered, with_scenarios
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.recount import Recount, recount
@@ -134,7 +134,7 @@ class Stretching:
         """A function from a stretch to the best point at which all enforced scenarios hold."""
         excess, distance = self._distances(answer.x, enforced)
         kept = self._tightest(excess, distance, enforced)
-        problem = _without_risk(with_scenarios(self.problem, kept), answer.x)
+        problem = _without_risk(renumbered(with_scenarios(self.problem, kept)), answer.x)
         scenarios, distance = problem.scenarios, distance[kept[self.problem.scenarios.scenario]]
 
         def corner(stretch: float) -> Array | None:

@@ -10,7 +10,7 @@ from pyomo_chance.certification import exact_forms
 from pyomo_chance.certification.path import Stretching
 from pyomo_chance.certification.sources import Draws, Split
 from pyomo_chance.certification.starts import with_blind_start
-from pyomo_chance.certification.subsets import scenarios_of
+from pyomo_chance.certification.subsets import renumbered, scenarios_of
 from pyomo_chance.certification.task import Task
 from pyomo_chance.core.options import Options
 from pyomo_chance.core.outcome import Ending, Iteration, Outcome
@@ -174,8 +174,9 @@ def solve_with_forms(
         return execute(method, problem, options, clock, listener)
 
     try:
-        return exact_forms.solve(problem, task.forms, method, run)
+        return exact_forms.solve(renumbered(problem), task.forms, method, run)
     except NoBigM as missing:
+        missing.row = int(problem.scenarios.origin[missing.row])
         raise ValueError(reading.explain(missing)) from None
 
 

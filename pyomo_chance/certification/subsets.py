@@ -44,6 +44,12 @@ def with_scenarios(problem: Problem, kept: Array) -> Problem:
     return replace(problem, scenarios=part, public=(owner < 0) | idle)
 
 
+def renumbered(problem: Problem) -> Problem:
+    """The problem with its rows counted from zero, as a run expects them."""
+    scenarios = problem.scenarios
+    return replace(problem, scenarios=replace(scenarios, origin=np.arange(len(scenarios.body))))
+
+
 def scenarios_of(problem: Problem, numbers: list[int]) -> Array:
     """The mask of the scenarios of the chance constraints at these positions."""
     return np.isin(problem.scenarios.chance, numbers)
