@@ -1,18 +1,21 @@
 """The ChanceConstraint component."""
 
 import sys
-from collections.abc import Iterable, Iterator, KeysView, ValuesView
+from collections.abc import Callable, Iterable, Iterator, KeysView, ValuesView
 from typing import Any, TextIO
 
 from pyomo.core import Block, ModelComponentFactory
 from pyomo.core.base.block import IndexedBlock, ScalarBlock
+from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.modeling import inputs
-from pyomo_chance.modeling.construction import build
-from pyomo_chance.modeling.declaration import Declared, Keywords
-from pyomo_chance.modeling.internals import CustomBlock
+from pyomo_chance.modeling.building import changes, construction
+from pyomo_chance.modeling.building.side_effects import SideEffects
+from pyomo_chance.modeling.declaration import Declared, Declaring, Keywords
 from pyomo_chance.modeling.reading.reader import read_alone
+from pyomo_chance.modeling.template import Survey
 from pyomo_chance.problem.recount import failed_scenarios, reliabilities
 from pyomo_chance.problem.scenarios import Scenarios
 
@@ -40,8 +43,8 @@ class ChanceConstraintData(Declared):
 
     def violated(self) -> list[Any]:
         """The labels of the scenarios that fail at the variables' current values."""
-        labels = self.declaration.labels
-        return [labels[position] for position in self._failures()[1].nonzero()[0].tolist()]
+        _, failed = self._failures()
+        return [self.declaration.labels[position] for position in failed.nonzero()[0].tolist()]
 
     def indicator(self, scenario: Any) -> Any:
         """After a transformation, the variable that is 1 where the scenario is enforced."""
@@ -64,27 +67,35 @@ class ChanceConstraintData(Declared):
         return scenarios, failed_scenarios(scenarios, reading.current_values())
 
     def _checked_risk(self, given: Any) -> Any:
-        index = inputs.spread(self.index()) if self.parent_component().is_indexed() else ()
         with inputs.naming(lambda: self.name):
-            risk = inputs.risk_for(given, self.parent_block(), index)
-            inputs.check_risk(risk, self.name)
-        return risk
+            return construction.risk_of(self, given)
 
 
 @ModelComponentFactory.register("Constraints that hold with probability at least 1 - risk.")
-class ChanceConstraint(CustomBlock, data_class=ChanceConstraintData):
+class ChanceConstraint(Declaring, data_class=ChanceConstraintData):
     """Constraints that must hold together with probability at least `1 - risk`.
+
+    Give one of `uncertain`, `rule` and `block_rule`, one of `samples`, `scenarios` and
+    `distribution`, and one of `risk` and `reliability`.
 
     Args:
         *indexes: Sets that index the component, for one chance constraint per index.
-        scenarios: A Pyomo set or a finite iterable of labels.
-        samples: Instead of `scenarios`, an array or DataFrame with a scenario in each row.
-            The rule is then called once, with a symbolic row in place of the label.
+        uncertain: Mutable Params or fixed Vars that take each sample's values. The model's own
+            constraints then hold in the scenarios, instead of at those components' own values.
+        constraints: With `uncertain`, the Constraints or Blocks that must hold, or a rule that
+            returns them. By default, all that contain something uncertain or a recourse variable.
+        recourse: With `uncertain`, the Vars or Blocks of which each scenario has its own copy.
         rule: `rule(model, *index, s)` returns a relation, or a list, generator or dict of them.
-        block_rule: Instead of `rule`, `block_rule(block, *index, s)` fills the scenario's block
-            with constraints and, for recourse, with variables of its own.
+        block_rule: `block_rule(block, *index, s)` fills the block of one of `scenarios` with
+            constraints and, for recourse, with variables of its own.
+        samples: An array, DataFrame or dict of columns with a scenario in each row. A rule is
+            then called once, with a symbolic row in place of the label.
+        scenarios: A Pyomo set or a finite iterable of labels.
+        distribution: A SciPy distribution, a dict of them by name, or `draw(rng, count)`.
         risk: The allowed probability of violation, in [0, 1): a number, a Param, a Var, or for an
             indexed component a mapping or a rule.
+        reliability: 1 minus the risk.
+        confidence: Asks that the risk be met on the samples' true distribution, this surely.
         probabilities: A sequence, mapping or Param that sums to 1. Equal by default.
     """
 
@@ -102,6 +113,9 @@ class ChanceConstraint(CustomBlock, data_class=ChanceConstraintData):
         block_rule: Any = None,
         risk: Any = None,
         probabilities: Any = None,
+        uncertain: Any = None,
+        constraints: Any = None,
+        recourse: Any = None,
         reliability: Any = None,
         confidence: float | None = None,
         distribution: Any = None,
@@ -109,30 +123,61 @@ class ChanceConstraint(CustomBlock, data_class=ChanceConstraintData):
         doc: str | None = None,
     ) -> None:
         named = {} if name is None else {"name": name}
-        super().__init__(*indexes, rule=build, doc=doc, **named)
-        scenarios, samples, probabilities = map(_lasting, (scenarios, samples, probabilities))
-        rules = [None if given is None else inputs.Rule(given) for given in (rule, block_rule)]
+        super().__init__(*indexes, rule=construction.build, doc=doc, **named)
         # In a holder, a Set or Param is referred to; as an attribute, it would be adopted.
         self.keywords = Keywords(
-            scenarios,
-            samples,
-            rules[0],
-            rules[1],
-            risk,
-            probabilities,
-            reliability,
-            confidence,
-            distribution,
+            rule=None if rule is None else inputs.Rule(rule),
+            block_rule=None if block_rule is None else inputs.Rule(block_rule),
+            uncertain=_lasting(uncertain),
+            constraints=inputs.Rule(constraints)
+            if _is_rule(constraints)
+            else _lasting(constraints),
+            recourse=_lasting(recourse),
+            scenarios=_lasting(scenarios),
+            samples=_lasting(samples),
+            distribution=distribution,
+            probabilities=_lasting(probabilities),
+            risk=risk,
+            reliability=reliability,
+            confidence=confidence,
         )
+        self.warned = set()
+        self.watched: list[changes.Watched] = []
+        self.built: dict[Any, None] = {}
+        self._side_effects: SideEffects | None = None
 
     def construct(self, data: Any = None) -> None:
+        if self.is_constructed():
+            return
+        self._side_effects = SideEffects()
         try:
+            with inputs.naming(lambda: self.name):
+                construction.prepare(self.keywords)
             super().construct(data)
+            with inputs.naming(lambda: self.name):
+                self._side_effects.check()
+            construction.warn_of_slips(self)
         except BaseException:
             # Pyomo would leave the half-built component on the model.
-            if (parent := self.parent_block()) is not None:
+            parent = self.parent_block()
+            if parent is not None:
                 parent.del_component(self)
             raise
+        finally:
+            self._side_effects = None
+        self.built, self.watched = dict.fromkeys(self), changes.watch(self)
+
+    def after_rule(self, relations: Callable[[], Iterable[Any]]) -> None:
+        """Is called with the rows of each scenario or traced index, as soon as they are built."""
+        if self._side_effects is not None:
+            self._side_effects.after_rule(relations)
+
+    def follow_changes(self) -> None:
+        changes.follow(self)
+
+    def update_after_discretization(self) -> None:
+        """Is called by pyomo.dae if a ContinuousSet indexes this component."""
+        changes.add_indices(self)
 
     def display(
         self, filename: str | None = None, ostream: TextIO | None = None, prefix: str = ""
@@ -147,7 +192,9 @@ class ChanceConstraint(CustomBlock, data_class=ChanceConstraintData):
             "Risk": [str(inputs.shown(d.risk)) for d in declarations],
             "Scenarios": [str(len(d.labels)) for d in declarations],
         }
-        if declarations[0].samples is not None:
+        if declarations[0].uncertain:
+            facts |= _template_facts(list(self.values()))
+        elif declarations[0].samples is not None:
             facts["Rows"] = [str(relation) for d in declarations for _, relation in d.traced]
         return [
             (name, " | ".join(values if len(set(values)) > 1 else values[:1]))
@@ -171,8 +218,44 @@ class IndexedChanceConstraint(ChanceConstraint, IndexedBlock):
             data.declaration.risk = risk
 
 
+def _is_rule(given: Any) -> bool:
+    return callable(given) and not isinstance(given, ComponentBase | IndexedComponent_slice)
+
+
+def _template_facts(chances: list[Any]) -> dict[str, list[str]]:
+    """What `pprint()` says of `uncertain=`: the constraints, and where they hold."""
+    survey = Survey.around(chances[0])
+    try:
+        templates = [survey.templates.get(id(c)) or survey.template(c) for c in chances]
+    except ValueError as error:  # The model is not complete yet.
+        return {"Constraints": [f"unknown ({error})"]}
+    facts: dict[str, list[str]] = {"Uncertain": [], "Recourse": [], "Constraints": [], "Hold": []}
+    for template in templates:
+        bounds = [f"{side} bound of {variable.name}" for variable, side in template.bounds]
+        rows = [*_names([*template.constraints, *template.sos]), *bounds]
+        for name, names in zip(facts, (_names(template.symbols), _names(template.recourse), rows)):
+            facts[name].append(f"[{', '.join(names)}]")
+        how = "as well as" if template.nominal else "instead of"
+        facts["Hold"].append(f"in the scenarios, {how} at the nominal values")
+    return facts
+
+
+def _names(entries: list[Any]) -> list[str]:
+    """The entries' names, or that of their component if it has no others."""
+    groups: dict[int, list[Any]] = {}
+    for entry in entries:
+        groups.setdefault(id(entry.parent_component()), []).append(entry)
+    names = []
+    for group in groups.values():
+        component = group[0].parent_component()
+        names += [component.name] if len(group) == len(component) else [e.name for e in group]
+    return names
+
+
 def _lasting(given: Any) -> Any:
     """An iterator can be read only once, and neither it nor a view of a dict can be cloned."""
+    if isinstance(given, IndexedComponent_slice):
+        return given
     return list(given) if isinstance(given, Iterator | KeysView | ValuesView) else given
 
 

@@ -1,14 +1,15 @@
 """Sort the active components of a block by what they mean for the problem."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import pyomo.core as pyo
 from pyomo.core.base.component import ActiveComponent
 
-from pyomo_chance.modeling.declaration import Declared
-from pyomo_chance.modeling.guard import Guard, Scenario
-from pyomo_chance.modeling.internals import members
+from pyomo_chance.modeling.declaration import Declared, Declaring, Scenario, scenario_of
+from pyomo_chance.modeling.guard import Guard
+from pyomo_chance.modeling.internals import members, recompute_integral
 
 # These state nothing about the solution.
 _HARMLESS = {
@@ -34,42 +35,75 @@ _GENERAL_REMEDY = (
 
 @dataclass
 class Components:
+    """`sos` has the special ordered sets, and `variables` the Vars that the blocks declare."""
+
     constraints: list[Any] = field(default_factory=list)
+    sos: list[Any] = field(default_factory=list)
     objectives: list[Any] = field(default_factory=list)
     chances: list[Any] = field(default_factory=list)
+    variables: list[Any] = field(default_factory=list)
     unsupported: list[Any] = field(default_factory=list)
+    references: list[Any] = field(default_factory=list)
 
     @staticmethod
     def of(block: Any) -> "Components":
+        """Each chance constraint that is met first follows the changes to the model."""
         found = Components()
+        if isinstance(block, Declared):
+            block.parent_component().follow_changes()
         found._visit(block)
+        if found.references:
+            found._add_referenced(scenario_of(block))
         return found
 
     def _visit(self, block: Any) -> None:
-        if isinstance(block, Declared):
+        is_chance = isinstance(block, Declared)
+        if is_chance:
             self.chances.append(block)
-            for component in block.component_objects(descend_into=False):
-                if not isinstance(component, Scenario | Guard):
-                    self._sort(component)
-            return
         for component in block.component_objects(descend_into=False):
-            self._sort(component)
+            if not (is_chance and isinstance(component, Scenario | Guard)):
+                self._sort(component)
 
     def _sort(self, component: Any) -> None:
         kind = component.ctype
+        if kind is pyo.Var and not component.is_reference():
+            self.variables.append(component)
         if kind in _HARMLESS or kind.__name__ in _HARMLESS_NAMES or not component.active:
             return
         if not isinstance(component, ActiveComponent):
             self.unsupported.append(component)
-            return
-        active = [data for data in members(component) if data.active]
-        if kind is pyo.Block:
-            for block in active:
-                self._visit(block)
-        elif kind is pyo.Constraint:
-            self.constraints += active
+        elif component.is_reference():
+            self.references.append(component)
         else:
-            (self.objectives if kind is pyo.Objective else self.unsupported).extend(active)
+            if isinstance(component, Declaring):
+                component.follow_changes()
+            self._add(kind, [data for data in members(component) if data.active])
+
+    def _add(self, kind: type, entries: list[Any]) -> None:
+        if kind is pyo.Constraint:
+            self.constraints += entries
+        elif kind is pyo.Block or kind is Scenario:
+            for block in entries:
+                self._visit(block)
+        elif kind is pyo.Objective:
+            self.objectives += entries
+        elif kind is pyo.SOSConstraint:
+            self.sos += entries
+        else:
+            self.unsupported += entries
+
+    def _add_referenced(self, scenario: Any) -> None:
+        """What a Reference shows counts once, and what belongs to a scenario stays there."""
+        followed = set()
+        for reference in self.references:  # A referenced block can add to this list.
+            if id(reference) not in followed:
+                followed.add(id(reference))
+                for data in reference.values():
+                    home = scenario_of(data)
+                    if data.active and not isinstance(data, Guard) and home in (None, scenario):
+                        self._add(data.ctype, [data])
+        for found in (self.constraints, self.sos, self.objectives, self.chances):
+            found[:] = {id(data): data for data in found}.values()
 
     def refuse_unsupported(self) -> None:
         for component in self.unsupported:
@@ -80,26 +114,40 @@ class Components:
             )
 
 
-def scenario_constraints(scenario: Any) -> list[Any]:
-    """The active constraints of one scenario's block."""
+def scenario_components(scenario: Any) -> Components:
+    """What is active in one scenario's block."""
     if not scenario.active:
-        return []
+        return Components()
     found = Components.of(scenario)
+    for integral in [c for c in found.unsupported if c.ctype.__name__ == "Integral"]:
+        if not awaits_discretisation(integral.get_continuousset()):
+            recompute_integral(integral)
+            found.unsupported = [c for c in found.unsupported if c is not integral]
     for component in (*found.objectives, *found.chances, *found.unsupported):
         kind = "ChanceConstraint" if isinstance(component, Declared) else component.ctype.__name__
         raise ValueError(
             f"{component.name} is an active {kind} inside a scenario, which may hold only"
-            " constraints and variables."
+            f" constraints and variables. {_REMEDIES.get(kind, '')}".rstrip()
         )
-    return found.constraints
+    return found
 
 
-def refuse_changed_samples(chance: Any) -> None:
-    """The blocks of samples are views: the traced rule is what gets solved."""
-    for scenario, shown in chance.declaration.shown:
-        present = [row.expr for row in scenario_constraints(scenario)]
-        if len(present) != len(shown) or any(a is not b for a, b in zip(present, shown)):
-            raise ValueError(
-                f"{scenario.name} was changed, but with samples= it is only a view. Change the"
-                " samples, or use scenarios=."
-            )
+def declared_in(block: Any) -> Iterator[Any]:
+    """The components of a block and of all blocks inside it, active or not, but no References."""
+    for component in block.component_objects(descend_into=False):
+        if not component.is_reference() and not isinstance(component, Scenario):
+            yield component
+            for inner in members(component) if isinstance(component, pyo.Block) else ():
+                yield from declared_in(inner)
+
+
+def is_continuous_set(component: Any) -> bool:
+    return hasattr(component, "get_discretization_info")
+
+
+def awaits_discretisation(index: Any) -> bool:
+    """Whether a set is, or is a product with, a ContinuousSet that will still get points."""
+    return any(
+        is_continuous_set(axis) and "scheme" not in axis.get_discretization_info()
+        for axis in index.subsets()
+    )

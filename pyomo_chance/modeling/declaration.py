@@ -1,49 +1,76 @@
 """What a chance constraint holds beside its Pyomo components, for the reader to use."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyomo.core.base.block import BlockData
+from pyomo.core import Block
+from pyomo.core.base.block import BlockData, IndexedBlock
 
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.modeling.data.distribution import Distribution
 from pyomo_chance.modeling.data.samples import Samples
+from pyomo_chance.modeling.guard import Explained
 from pyomo_chance.modeling.inputs import Rule, is_variable
+from pyomo_chance.modeling.internals import CustomBlock, is_transforming
 
 
 @dataclass
 class Keywords:
-    """The arguments of a ChanceConstraint, common to all of its indices."""
+    """The arguments of a ChanceConstraint, common to all of its indices.
 
-    scenarios: Any
-    samples: Any
+    Once it is built, `samples` is a `Samples` and `distribution` a `Distribution`. With a
+    distribution, `samples` is a fixed draw from it.
+    """
+
     rule: Rule | None
     block_rule: Rule | None
-    risk: Any
+    uncertain: Any
+    constraints: Any
+    recourse: Any
+    scenarios: Any
+    samples: Any
+    distribution: Any
     probabilities: Any
-    reliability: Any = None
-    confidence: Any = None
-    distribution: Any = None
-    # The copy of `samples`, or the fixed draw from `distribution`.
-    table: Samples | None = None
+    risk: Any
+    reliability: Any
+    confidence: Any
 
 
 @dataclass
 class Declaration:
-    """One index of a chance constraint. `traced` holds the keyed relations of a symbolic row."""
+    """One index of a chance constraint.
+
+    Attributes:
+        labels: What the scenarios are called.
+        risk: A number, a Param, an expression of Params, or a Var.
+        probabilities: A number or Param for each scenario, or None if they are equal.
+        samples: The table, or a fixed draw from `distribution`. None with `scenarios=`.
+        traced: The keyed relations that a rule gave for the symbolic row.
+        returned: The model's own Constraints that a rule returned, by the scenario's label.
+        uncertain: The items of `uncertain=`, and `recourse` those of `recourse=`.
+        constraints: The items of `constraints=`, or None for the default.
+        solution: The recourse variables of the last solve, and a row of values for each sample.
+        shown: Each sample's block that was asked for, and its relations, to notice a change.
+        template: Set by a transformation, which deactivates the constraints that it came from.
+        indicators: Set by a transformation: the variable that stands for each scenario.
+    """
 
     labels: Sequence[Any]
     risk: Any
     probabilities: list[Any] | Array | None
     samples: Samples | None = None
-    # With a distribution, `samples` is a fixed draw from it.
     distribution: Distribution | None = None
     confidence: float | None = None
     traced: list[tuple[Any, Any]] = field(default_factory=list)
-    # The rows of the samples that were asked for as blocks, to notice if they are changed.
+    returned: dict[Any, list[Any]] = field(default_factory=dict)
+    uncertain: list[Any] = field(default_factory=list)
+    constraints: list[Any] | None = None
+    recourse: list[Any] = field(default_factory=list)
+    solution: tuple[list[Any], Array] | None = None
     shown: list[tuple[Any, list[Any]]] = field(default_factory=list)
-    # Set by a transformation: the variable that stands for each scenario.
+    template: Any = None
     indicators: dict[Any, Any] | None = None
 
     def check_certifiable(self, risk: Any, probabilities: Array) -> None:
@@ -67,3 +94,48 @@ class Declared(BlockData):
     """The block of one chance constraint, as the reader recognises it."""
 
     declaration: Declaration
+
+
+class Declaring(CustomBlock):
+    """The component of those blocks."""
+
+    keywords: Keywords
+    warned: set[str]
+
+    def follow_changes(self) -> None:
+        """Bring the scenarios up to date with the model's sets, or raise."""
+        raise NotImplementedError
+
+    def warn_once(self, topic: str, text: str) -> None:
+        """One warning on a topic, however many indices and solves there are."""
+        if topic not in self.warned:
+            self.warned.add(topic)
+            warnings.warn(f"{self.name}: {text}", stacklevel=2)
+
+
+class Scenario(IndexedBlock, metaclass=Explained):
+    """The blocks of a chance constraint's scenarios.
+
+    A type of their own keeps writers and presolves from taking their rows for ordinary ones. To
+    the transformations that work block by block, they are plain blocks.
+    """
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, ctype=type(self), **kwargs)
+
+    @property
+    def ctype(self) -> type:
+        return Block if is_transforming() and type(self) is Scenario else type(self)
+
+
+class View(Scenario):
+    """The blocks that show samples. No transformation reaches into them."""
+
+
+def scenario_of(component: Any) -> Any:
+    """The scenario's block that is or holds a component, or None."""
+    while component is not None:
+        if isinstance(component.parent_component(), Scenario):
+            return component
+        component = component.parent_block()
+    return None

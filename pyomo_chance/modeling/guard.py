@@ -7,32 +7,35 @@ they meet a constraint that raises when it is read.
 
 from typing import Any
 
-from pyomo.core.base.block import IndexedBlock
 from pyomo.core.base.constraint import ScalarConstraint
 
 from pyomo_chance.modeling.data.symbol import Symbol
+from pyomo_chance.modeling.internals import calling_module
 
 ADVICE = (
     "An ordinary solver or writer cannot take a ChanceConstraint. Solve with "
     "SolverFactory('ccp'), or first apply TransformationFactory('chance.bigm')."
 )
+# These are stopped as soon as they list the constraints. A persistent solver that failed later
+# would remember rows as added that it never got.
+_SOLVERS = (
+    "pyomo.solvers",
+    "pyomo.contrib.solver",
+    "pyomo.contrib.appsi",
+    "pyomo.contrib.observer",
+)
+# These would draw conclusions from constraints of the model that hold only in scenarios.
+_PRESOLVES = ("pyomo.contrib.preprocessing", "pyomo.contrib.fbbt")
 
 
-class _Explained(type):
+class Explained(type):
     """A writer prints the type that it does not know, so the type carries the advice."""
 
     def __repr__(cls) -> str:
         return f"{ADVICE} ({cls.__name__})"
 
 
-class Scenario(IndexedBlock, metaclass=_Explained):
-    """The blocks of a chance constraint's scenarios."""
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, ctype=Scenario, **kwargs)
-
-
-class Untransformed(Symbol, metaclass=_Explained):
+class Untransformed(Symbol, metaclass=Explained):
     """A parameter that cannot be read while its chance constraint is active."""
 
     __slots__ = ("_owner",)
@@ -56,6 +59,16 @@ class Untransformed(Symbol, metaclass=_Explained):
 
 class Guard(ScalarConstraint):
     """Also stops a transformation that rewrites constraints, since it would miss the scenarios."""
+
+    @property
+    def active(self) -> bool:
+        caller, chance = calling_module(("pyomo.core", __name__)), self.parent_block()
+        takes_over = chance is not None and (
+            chance.declaration.uncertain or chance.declaration.returned
+        )
+        if caller.startswith(_SOLVERS) or (takes_over and caller.startswith(_PRESOLVES)):
+            self.expr.args[0]()  # Raises if the chance constraint is active.
+        return bool(super().active)
 
     @property
     def body(self) -> Any:

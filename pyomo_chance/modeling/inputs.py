@@ -3,18 +3,25 @@
 import math
 import numbers
 import pickle
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
+from pyomo.common.errors import PyomoException
 from pyomo.core import value
 from pyomo.core.base.component import Component
 from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_chance.algebra.arrays import Array
+
+# Probabilities in single precision miss a sum of 1 by less than this.
+_SUM_TOLERANCE = 1e-6
+
+
+class TruthTestError(ValueError, PyomoException):
+    """A rule asked whether a relation is true. Pyomo's own error for that is a PyomoException."""
 
 
 @contextmanager
@@ -23,7 +30,8 @@ def naming(subject: Callable[[], str]) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"{subject()}: {error}") from None
+        kind = TruthTestError if isinstance(error, TruthTestError) else ValueError
+        raise kind(f"{subject()}: {error}") from error.__cause__
 
 
 class Rule:
@@ -34,6 +42,10 @@ class Rule:
 
     def __init__(self, function: Callable[..., Any] | None) -> None:
         self._function = function
+
+    @property
+    def is_lost(self) -> bool:
+        return self._function is None
 
     def __call__(self, *arguments: Any) -> Any:
         if self._function is None:
@@ -150,36 +162,51 @@ def shown(risk: Any) -> Any:
     return risk if is_variable(risk) else value(risk, exception=False)
 
 
-def check_risk(risk: Any, name: str) -> None:
-    if is_variable(risk) or (
-        isinstance(risk, NumericValue) and risk.is_fixed() and value(risk, exception=False) is None
-    ):
-        return  # Its value is checked when the model is read.
-    if (number := risk_value(risk)) > 0.5:
-        warnings.warn(
-            f"{name}: a risk of {number:g} lets most scenarios fail. For a reliability of "
-            f"{number:g}, use risk={1 - number:g}.",
-            stacklevel=2,
-        )
+def known_risk(risk: Any) -> float | None:
+    """The checked value of a risk, or None if that is known only when the model is read."""
+    if is_variable(risk):
+        return None
+    if isinstance(risk, NumericValue) and risk.is_fixed() and value(risk, exception=False) is None:
+        return None
+    return risk_value(risk)
+
+
+def is_by_label(probabilities: Any) -> bool:
+    indexed = isinstance(probabilities, Component) and probabilities.is_indexed()
+    return indexed or isinstance(probabilities, Mapping) or hasattr(probabilities, "iloc")
 
 
 def probability_entries(given: Any, labels: Sequence[Any]) -> list[Any] | Array | None:
-    """A number or mutable Param for each scenario, in order."""
+    """A number or mutable Param for each scenario, in order. Unlabelled samples have a range."""
     if given is None:
         return None
-    by_label = isinstance(given, Mapping) or (isinstance(given, Component) and given.is_indexed())
-    if hasattr(given, "iloc"):
-        by_label = list(given.index) != list(labels)
     if not hasattr(given, "__len__") or isinstance(given, str | NumericValue):
         raise ValueError("probabilities= must be a sequence, a mapping or an indexed Param.")
     if len(given) != len(labels):
         raise ValueError(f"there are {len(given)} probabilities for {len(labels)} scenarios.")
-    if not by_label:
+    if hasattr(given, "iloc") and _in_order(given, labels):
+        return np.array(given)
+    if not is_by_label(given):
         return np.array(given) if isinstance(given, np.ndarray) else list(given)
     for label in labels:
         if label not in given:
             raise ValueError(f"probabilities= has no entry for the scenario {label}.")
     return [given[label] for label in labels]
+
+
+def _in_order(series: Any, labels: Sequence[Any]) -> bool:
+    """Whether a Series of probabilities is to be read by position."""
+    if list(series.index) == list(labels):
+        return True
+    if not isinstance(labels, range):
+        return False
+    if set(series.index) == set(labels) and list(series.sort_index()) != list(series):
+        raise ValueError(
+            "the samples have no labels, and the index of probabilities= is not in order, so it"
+            " can be read in two ways. Pass probabilities.to_numpy() to go by position, or give the"
+            " samples as a Series or DataFrame to go by label."
+        )
+    return True
 
 
 def probability_values(entries: list[Any] | Array | None, labels: Sequence[Any]) -> Array:
@@ -194,11 +221,16 @@ def probability_values(entries: list[Any] | Array | None, labels: Sequence[Any])
         found = np.array(entries, dtype=float).reshape(len(labels))
     except (TypeError, ValueError):
         raise ValueError("probabilities= must hold one number for each scenario.") from None
-    if (bad := ~(found >= 0)).any():
+    bad = ~(found >= 0)
+    if bad.any():
         raise ValueError(
             f"the probability of scenario {labels[int(bad.argmax())]} is {found[bad][0]}; it must"
             " be at least 0."
         )
-    if abs((total := math.fsum(found)) - 1) > 1e-6:
-        raise ValueError(f"the probabilities sum to {total:.9g}, not to 1.")
+    total = math.fsum(found)
+    if abs(total - 1) > _SUM_TOLERANCE:
+        raise ValueError(
+            f"the probabilities sum to {total:.9g}, not to 1. If they are counts, weights or"
+            " rounded, divide them by their sum."
+        )
     return found

@@ -1,10 +1,17 @@
-"""Every use of Pyomo's private names."""
+"""Every use of the private names of Pyomo and Python."""
 
+import sys
 from collections.abc import Iterable
 from typing import Any
 
 from pyomo.core import Any as AnyIndex
 from pyomo.core import Block
+
+# The transformations that rewrite each block by itself, and so are right inside a scenario too.
+_BLOCKWISE = (
+    *("pyomo.dae", "pyomo.gdp", "pyomo.mpec", "pyomo.network", "pyomo.contrib.cp"),
+    *("pyomo.contrib.piecewise", "pyomo.core.plugins.transform.logical_to_linear"),
+)
 
 
 class CustomBlock(Block):
@@ -26,6 +33,67 @@ class CustomBlock(Block):
 def members(component: Any) -> Iterable[Any]:
     """As `values()`, which for an open index builds a set and its name, once for each scenario."""
     return component._data.values() if component.index_set() is AnyIndex else component.values()
+
+
+def existing_entry(component: Any, index: Any) -> Any:
+    """The entry of a component, or None. Indexing would create a missing one."""
+    return component._data.get(index)
+
+
+def bare_block(blocks: Any, index: Any) -> Any:
+    """A new entry of an indexed Block, without calling its rule."""
+    return blocks._setitem_when_not_present(index)
+
+
+def hide(reference: Any) -> None:
+    """Deactivate a Reference, but not the components that it shows."""
+    reference._active = False
+
+
+def recompute_integral(integral: Any) -> None:
+    """Sum an Integral over the present time points, as pyomo.dae does outside of blocks."""
+    for index, entry in integral.items():
+        entry.set_value(integral._rule(integral.parent_block(), index))
+
+
+def calling_module(skipped: tuple[str, ...]) -> str:
+    """The innermost module on the call stack whose name starts with none of `skipped`."""
+    frame: Any = sys._getframe(1)
+    while frame is not None:
+        name = str(frame.f_globals.get("__name__"))
+        if not name.startswith(skipped):
+            return name
+        frame = frame.f_back
+    return ""
+
+
+def is_transforming() -> bool:
+    """Whether it is one of Pyomo's blockwise transformations that walks through the model."""
+    return calling_module(
+        ("pyomo.core.base", "pyomo_chance.modeling.internals", "pyomo_chance.modeling.declaration")
+    ).startswith(_BLOCKWISE)
+
+
+class _RevealingTypes(dict[type, Any]):
+    """A block's table of its components by type, in which one type can pass for Block."""
+
+    revealed: type
+
+    def __contains__(self, kind: object) -> bool:
+        if super().__contains__(kind):
+            return True
+        return kind is Block and super().__contains__(self.revealed) and is_transforming()
+
+    def __missing__(self, kind: type) -> Any:
+        if kind is not Block:
+            raise KeyError(kind)
+        return self[self.revealed]
+
+
+def reveal_to_transformations(block: Any, kind: type) -> None:
+    """Let those transformations descend into the block's components of this type."""
+    block._ctypes = _RevealingTypes(block._ctypes)
+    block._ctypes.revealed = kind
 
 
 def attach_symbol_map(results: Any, symbol_map: Any) -> None:

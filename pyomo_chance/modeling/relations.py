@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from pyomo.core import Constraint
 from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression, inequality
 from pyomo.core.expr.numvalue import NumericValue
 
@@ -13,16 +14,44 @@ _RELATIONS = (InequalityExpression, EqualityExpression, RangedExpression)
 _TRUTHS = (bool, np.bool_)
 
 
-def relations(result: Any) -> list[tuple[Any, Any]]:
-    """The key is the dict's key, or the position among the rule's results."""
-    items = result.items() if isinstance(result, Mapping) else enumerate(_flattened(result))
-    checked = [(key, _relation(item)) for key, item in items]
-    return [(key, relation) for key, relation in checked if relation is not None]
+def relations(result: Any, returned: list[Any] | None = None) -> list[tuple[Any, Any]]:
+    """The key is the dict's key, or the position among the rule's results.
+
+    The Constraints among the results give their relations, and are appended to `returned`.
+    """
+    keyed = []
+    for key, item in (
+        result.items() if isinstance(result, Mapping) else enumerate(_flattened(result))
+    ):
+        if isinstance(item, ConstraintData):
+            if item.parent_block() is None:
+                item.parent_component().construct()
+            elif returned is not None:
+                returned.append(item)
+            item = item.expr
+        relation = _relation(item)
+        if relation is not None:
+            keyed.append((key, relation))
+    return keyed
+
+
+def ordered_sides(relation: Any) -> list[tuple[Any, Any]]:
+    """The pairs (left, right) for which the relation says `left <= right`."""
+    sides = relation.args
+    if len(sides) == 3:
+        return [
+            pair for pair in (sides[:2], sides[1:]) if pair[0] is not None and pair[1] is not None
+        ]
+    if isinstance(relation, EqualityExpression):
+        return [sides, sides[::-1]]
+    return [sides] if sides[0] is not None and sides[1] is not None else []
 
 
 def _flattened(result: Any) -> Iterator[Any]:
     if isinstance(result, np.ndarray):
         result = result.ravel().tolist()
+    if isinstance(result, Constraint) and result.is_indexed():
+        result = list(result.values())
     if (
         isinstance(result, (*_RELATIONS, str, ComponentBase))
         or _is_range(result)
@@ -43,7 +72,8 @@ def _is_range(item: Any) -> bool:
         type(item) is tuple
         and len(item) == 3
         and not any(
-            isinstance(part, (*_RELATIONS, *_TRUTHS, list, tuple)) or part is Constraint.Skip
+            isinstance(part, (*_RELATIONS, *_TRUTHS, list, tuple, Constraint, ConstraintData))
+            or part is Constraint.Skip
             for part in item
         )
     )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.algebra.shape import SMOOTH, External
 from pyomo_chance.problem.objective import Written
 from pyomo_chance.problem.program import Constraints, Program, Variables
@@ -18,6 +19,14 @@ from pyomo_chance.problem.tolerances import ENGINE_ERROR
 _NOTICED_SHARE, _NOTICED_CURVATURE = 1e-4, 1e-3
 # A guessed start keeps this far from a bound, which is often the edge of a function's domain.
 _START_MARGIN = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Derived:
+    """Auxiliary variables, which equal `functions` of the others."""
+
+    columns: Array
+    functions: Functions
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +42,14 @@ class Problem:
     scenarios: Scenarios
     public: Array | None = None
     written: Written | None = None
+    derived: tuple[Derived, ...] = ()
+
+    def with_derived(self, x: Array) -> Array:
+        """`x` with the auxiliary variables computed from the model's own, and not trusted."""
+        for derived in self.derived:
+            x = x.copy()
+            x[derived.columns] = derived.functions.values(x[: derived.functions.width])
+        return x
 
     @property
     def variables(self) -> Variables:

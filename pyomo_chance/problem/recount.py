@@ -90,7 +90,7 @@ class Recount:
 def recount(problem: Problem, x: Array) -> Recount:
     """Judge `x`, after putting it within its bounds and rounding its integer variables."""
     variables, scenarios = problem.variables, problem.scenarios
-    x = variables.snapped(x)
+    x = problem.with_derived(variables.snapped(x))
     failed = failed_scenarios(scenarios, x)
     shortfall = 0.0
     for chance, spent in zip(scenarios.chances, scenarios.spent(failed)):

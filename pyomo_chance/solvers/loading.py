@@ -11,6 +11,7 @@ from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.core.outcome import Ending, Outcome
 from pyomo_chance.modeling.internals import attach_symbol_map
 from pyomo_chance.modeling.reading.reader import Reading
+from pyomo_chance.modeling.views import keep_recourse
 
 
 def set_values(reading: Reading, x: Array) -> None:
@@ -18,6 +19,35 @@ def set_values(reading: Reading, x: Array) -> None:
     for variable, value in zip(reading.variables, x.tolist()):
         variable.set_value(value, skip_validation=True)
     StaleFlagManager.mark_all_as_stale(delayed=True)
+    _keep(_recourse(reading, x))
+
+
+def _recourse(reading: Reading, x: Array) -> list[tuple[Any, Any]]:
+    """Each chance constraint with `recourse=`, and the copies' values if its samples were read."""
+    found = []
+    for chance in reading.chances:
+        if chance.declaration.recourse:
+            variables, columns = reading.copies(chance)
+            is_own = reading.samples[id(chance)] is chance.declaration.samples
+            found.append((chance, (variables, x[columns]) if is_own else None))
+    return found
+
+
+def _keep(recourse: list[tuple[Any, Any]]) -> None:
+    for chance, solution in recourse:
+        keep_recourse(chance, solution)
+
+
+class _Recourse:
+    """Poses as a variable, so that `solutions.load_from` also loads the copies, which are none."""
+
+    fixed = False
+
+    def __init__(self, recourse: list[tuple[Any, Any]]) -> None:
+        self._recourse = recourse
+
+    def set_value(self, value: float, skip_validation: bool = True) -> None:
+        _keep(self._recourse)
 
 
 def load(model: Any, reading: Reading, outcome: Outcome) -> None:
@@ -43,6 +73,10 @@ def attach(results: Any, reading: Reading, outcome: Outcome) -> None:
     for variable, value in zip(reading.variables, outcome.best.x.tolist()):
         symbols.addSymbol(variable, name := variable.name)
         solution.variable[name] = {"Value": value}
+    recourse = _recourse(reading, outcome.best.x)
+    if recourse:
+        symbols.addSymbol(_Recourse(recourse), "(recourse)")
+        solution.variable["(recourse)"] = {"Value": 1}
     if reading.objective is not None:
         symbols.addSymbol(reading.objective, reading.objective.name)
         solution.objective[reading.objective.name] = {

@@ -34,7 +34,7 @@ def integers(reading: Reading, solver: str) -> None:
     if integer.any():
         other = "ccp_penaltydc or ccp_bigm" if reading.problem.is_smooth else "ccp_bigm"
         raise ValueError(
-            f"{reading.variables[integer.argmax()].name} is an integer variable, which {solver}"
+            f"{reading.name(int(integer.argmax()))} is an integer variable, which {solver}"
             f" does not take. Use {other}."
         )
 
@@ -85,7 +85,7 @@ def no_gradient(reading: Reading, solver: str) -> None:
 
 
 def too_wide(reading: Reading, solver: str) -> None:
-    if (count := len(reading.variables)) > MOST_VARIABLES:
+    if (count := len(reading.problem.variables)) > MOST_VARIABLES:
         raise ValueError(
             f"The model has {count:,} variables, and the gradient sampling of {solver} takes up to "
             f"{MOST_VARIABLES:,}. Use ccp_penaltydc, with smooth functions."

@@ -1,5 +1,6 @@
 """What all transformations do around their reformulation."""
 
+import warnings
 from typing import Any
 
 import pyomo.core as pyo
@@ -7,8 +8,16 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.base.block import BlockData
 
-from pyomo_chance.modeling.components import Components
+from pyomo_chance.modeling.components import (
+    Components,
+    awaits_discretisation,
+    declared_in,
+    is_continuous_set,
+)
+from pyomo_chance.modeling.declaration import scenario_of
+from pyomo_chance.modeling.internals import hide
 from pyomo_chance.modeling.reading.reader import require_model
+from pyomo_chance.modeling.template import Replaced, Survey
 
 # For each chance constraint, the indicator of each scenario, or None if there are none.
 Indicators = list[dict[Any, Any] | None]
@@ -21,7 +30,7 @@ class ChanceTransformation(pyo.Transformation):
     keywords: tuple[str, ...] = ()
 
     def reformulate(
-        self, block: Any, model: Any, chances: list[Any], **keywords: Any
+        self, block: Any, survey: Survey, chances: list[Any], **keywords: Any
     ) -> Indicators:
         raise NotImplementedError
 
@@ -33,23 +42,74 @@ class ChanceTransformation(pyo.Transformation):
                     f"chance.{self.kind} has no option {name!r}. It takes"
                     f" {', '.join(('targets', *self.keywords))}."
                 )
-        chances = _targeted(model, targets)
+        survey = Survey(model)
+        chances = _targeted(model, survey.components, targets)
         if not chances:
             return
-        block = pyo.Block(concrete=True)
-        with PauseGC():
-            indicators = self.reformulate(block, model, chances, **keywords)
+        replaced = _replaced(survey, chances)
+        block = self._build(survey, chances, keywords)
         model.add_component(unique_component_name(model, f"chance_{self.kind}"), block)
+        _retire(survey, chances, replaced)
+        for continuous in filter(is_continuous_set, declared_in(model)):
+            if awaits_discretisation(continuous):
+                warnings.warn(
+                    f"chance.{self.kind} writes no rows for the points that {continuous.name} will"
+                    " get when it is discretised. Discretise the model first.",
+                    stacklevel=3,
+                )
+
+    def _build(self, survey: Survey, chances: list[Any], keywords: dict[str, Any]) -> Any:
+        block, shown = pyo.Block(concrete=True), [len(c.declaration.shown) for c in chances]
+        try:
+            with PauseGC():
+                indicators = self.reformulate(block, survey, chances, **keywords)
+        except BaseException:
+            # Copies of recourse variables are the one thing that is built inside the model.
+            for chance, count in zip(chances, shown):
+                while len(chance.declaration.shown) > count:
+                    del chance.scenario[chance.declaration.shown.pop()[0].index()]
+            raise
         for chance, own in zip(chances, indicators):
             chance.declaration.indicators = own
-            chance.deactivate()
-            if not any(data.active for data in chance.parent_component().values()):
-                chance.parent_component().deactivate()
+        return block
 
 
-def _targeted(model: Any, targets: Any) -> list[Any]:
+def _replaced(survey: Survey, chances: list[Any]) -> Replaced:
+    """What the reformulation takes the place of. No other chance constraint may need it."""
+    replaced, targeted = survey.replaced(chances), set(map(id, chances))
+    own = {*map(id, replaced.constraints), *(id(variable) for variable, _ in replaced.bounds)}
+    for other in survey.components.chances if own else ():
+        if id(other) not in targeted and other.declaration.uncertain:
+            needed = survey.replaced([other])
+            for item in (*needed.constraints, *(variable for variable, _ in needed.bounds)):
+                if id(item) in own:
+                    raise ValueError(
+                        f"{other.name} is no target, but shares {item.name} with one. Transform"
+                        " them together."
+                    )
+    return replaced
+
+
+def _retire(survey: Survey, chances: list[Any], replaced: Replaced) -> None:
+    """Deactivate the chance constraints, and all that held only in their scenarios."""
+    for chance in chances:
+        if chance.declaration.uncertain:
+            chance.declaration.template = survey.templates[id(chance)]
+        chance.deactivate()
+        if not any(data.active for data in chance.parent_component().values()):
+            chance.parent_component().deactivate()
+    for constraint in replaced.constraints:
+        constraint.deactivate()
+    for variable, side in replaced.bounds:
+        setattr(variable, side, None)
+    for reference in survey.components.references:
+        homes = [scenario_of(data) for data in reference.values()]
+        if any(home is not None and not home.parent_block().active for home in homes):
+            hide(reference)
+
+
+def _targeted(model: Any, components: Components, targets: Any) -> list[Any]:
     """The active chance constraints among or inside the targets, in the model's order."""
-    components = Components.of(model)
     for outer in components.unsupported:
         for chance in Components.of(outer).chances if isinstance(outer, BlockData) else ():
             raise ValueError(

@@ -13,10 +13,11 @@ from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.engine import Engine
 from pyomo_chance.formulations.big_m import derive_big_m
 from pyomo_chance.formulations.formulation import Formulation, formulate
-from pyomo_chance.modeling.components import Components
 from pyomo_chance.modeling.reading import export
 from pyomo_chance.modeling.reading.limits import refuse_large_samples
-from pyomo_chance.modeling.reading.reader import Reading, read_components
+from pyomo_chance.modeling.reading.reader import Reading, read_constraints
+from pyomo_chance.modeling.template import Survey
+from pyomo_chance.modeling.views import SampleWriter
 from pyomo_chance.problem.errors import NoBigM
 from pyomo_chance.problem.presolve import give_up_hopeless
 from pyomo_chance.problem.program import Constraints
@@ -32,12 +33,10 @@ class BigM(ChanceTransformation):
     keywords = ("big_m",)
 
     def reformulate(
-        self, block: Any, model: Any, chances: list[Any], **keywords: Any
+        self, block: Any, survey: Survey, chances: list[Any], **keywords: Any
     ) -> Indicators:
         big_m = BigMOptions(**keywords).big_m
-        reading = read_components(
-            Components(constraints=Components.of(model).constraints, chances=chances)
-        )
+        reading = read_constraints(survey, chances)
         refuse_large_samples(reading, "chance.bigm")
         scenarios = reading.problem.scenarios
         if unknown := scenarios.bodies.operations - export.OPERATIONS:
@@ -53,13 +52,35 @@ class BigM(ChanceTransformation):
         holds = list(block.holds.values())
         for position in np.flatnonzero(formulation.binary < 0).tolist():
             holds[position].fix(int(not given_up[position]))
-        variables = [*reading.variables, *(holds[s] for s in needed), *block.link.values()]
+        own = _variables(block, reading, survey)
+        variables = [*own, *(holds[s] for s in needed), *block.link.values()]
         block.zero = pyo.Var(bounds=(0, 0))
         block.rows = export.constraint_list(_new_rows(reading, formulation), variables, block.zero)
         return [
             dict(zip(owner.declaration.labels, holds[chance.span]))
             for owner, chance in zip(chances, scenarios.chances)
         ]
+
+
+def _variables(block: Any, reading: Reading, survey: Survey) -> list[Any]:
+    """A Pyomo variable for each column: the model's own, a sample's copy, or an auxiliary one."""
+    numeric = reading.problem.variables
+    variables: list[Any] = [*reading.variables, *[None] * (len(numeric) - len(reading.variables))]
+    for chance in reading.chances:
+        originals, columns = reading.copies(chance)
+        if originals:
+            writer = SampleWriter(chance, survey.templates[id(chance)])
+            for position, own in enumerate(columns.tolist()):
+                copies = writer.copies(position)
+                for original, column in zip(originals, own):
+                    variables[column] = copies[id(original)]
+    unnamed = [column for column, variable in enumerate(variables) if variable is None]
+    if unnamed:
+        block.auxiliary = pyo.Var(range(len(unnamed)))
+        for column, variable in zip(unnamed, block.auxiliary.values()):
+            export.describe(variable, numeric, column)
+            variables[column] = variable
+    return variables
 
 
 def _formulate(reading: Reading, big_m: float | None) -> tuple[Formulation, Array]:
@@ -83,7 +104,10 @@ def _new_rows(reading: Reading, formulation: Formulation) -> Constraints:
     """The formulation's own rows and bounds, with binaries that are 1 where a scenario holds."""
     program, old = formulation.program, reading.problem.program
     width, count = len(program.variables), len(old.variables)
-    rows = program.constraints.take(np.arange(len(old.constraints), len(program.constraints)))
+    # The model has its ordinary rows already, but not those that define auxiliary variables.
+    defining = old.constraints.functions.support[:, len(reading.variables) :].sum(axis=1) > 0
+    added = np.arange(len(old.constraints), len(program.constraints))
+    rows = program.constraints.take(np.concatenate([np.flatnonzero(defining), added]))
     turned = np.isin(np.arange(width), formulation.binary)
     shift = rows.functions.linear @ (1.0 * turned)
     functions = replace(

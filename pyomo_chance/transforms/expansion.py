@@ -9,11 +9,12 @@ import pyomo.core as pyo
 from pyomo.core.expr import sizeof_expression
 
 from pyomo_chance.modeling import inputs
-from pyomo_chance.modeling.components import scenario_constraints
-from pyomo_chance.modeling.construction import sample_rows
+from pyomo_chance.modeling.components import scenario_components
 from pyomo_chance.modeling.reading.limits import refuse_expansion
 from pyomo_chance.modeling.reading.reader import read_alone
-from pyomo_chance.modeling.reading.rows import ordered_sides
+from pyomo_chance.modeling.relations import ordered_sides
+from pyomo_chance.modeling.template import Survey, Template
+from pyomo_chance.modeling.views import SampleWriter
 from pyomo_chance.problem.presolve import constant_failures
 from pyomo_chance.problem.scenarios import Chance
 from pyomo_chance.transforms.base import ChanceTransformation, Indicators
@@ -67,14 +68,15 @@ class Expanding(ChanceTransformation):
         raise NotImplementedError
 
     def reformulate(
-        self, block: Any, model: Any, chances: list[Any], **keywords: Any
+        self, block: Any, survey: Survey, chances: list[Any], **keywords: Any
     ) -> Indicators:
         block.part = pyo.Block([chance.name for chance in chances])
         indicators: Indicators = []
         for chance in chances:
+            expansion = _expand(chance, survey.templates.get(id(chance)), f"chance.{self.kind}")
             part = block.part[chance.name]
             part.rows = pyo.ConstraintList()
-            self.fill(part, _expand(chance, f"chance.{self.kind}"), **keywords)
+            self.fill(part, expansion, **keywords)
             holds = part.component("holds")
             indicators.append(
                 None if holds is None else dict(zip(chance.declaration.labels, holds.values()))
@@ -86,7 +88,7 @@ def _is_infinite(side: Any) -> bool:
     return not pyo.is_potentially_variable(side) and math.isinf(pyo.value(side))
 
 
-def _expand(chance: Any, user: str) -> Expansion:
+def _expand(chance: Any, template: Template | None, user: str) -> Expansion:
     declaration = chance.declaration
     count = len(declaration.labels)
     with inputs.naming(lambda: chance.name):
@@ -95,23 +97,31 @@ def _expand(chance: Any, user: str) -> Expansion:
                 f"its risk is a variable, which {user} does not take. Use chance.bigm."
             )
         risk = inputs.risk_value(declaration.risk)
-    if declaration.samples is not None:
-        size = sum(_size(relation) for _, relation in declaration.traced)
-        refuse_expansion(chance.name, user, count * len(declaration.traced), count * size)
+    if template is not None:
+        size = sum(_size(relation) for _, relation in template.rows)
+        refuse_expansion(chance.name, user, count * len(template.rows), count * size)
     scenarios = read_alone(chance).problem.scenarios
-    if declaration.samples is not None:
-        relations = [
-            [relation for _, relation in keyed] for keyed in sample_rows(declaration, range(count))
-        ]
+    if template is not None:
+        _refuse_sos(template.sos, user)
+        writer = SampleWriter(chance, template)
+        keyed = (writer.rows(position, writer.copies(position)) for position in range(count))
+        relations = [[relation for _, relation in rows] for rows in keyed]
     else:
-        relations = [
-            [row.expr for row in scenario_constraints(chance.scenario[s])]
-            for s in declaration.labels
-        ]
+        blocks = [scenario_components(chance.scenario[label]) for label in declaration.labels]
+        _refuse_sos([sos for inside in blocks for sos in inside.sos], user)
+        relations = [[row.expr for row in inside.constraints] for inside in blocks]
     doomed = constant_failures(scenarios).tolist()
     return Expansion(
         relations, scenarios.weights.tolist(), doomed, Chance.of(0, scenarios.weights, risk)
     )
+
+
+def _refuse_sos(sets: list[Any], user: str) -> None:
+    if sets:
+        raise ValueError(
+            f"{sets[0].name} is a special ordered set that must hold in scenarios, which {user}"
+            " does not take. Use chance.bigm."
+        )
 
 
 def _size(relation: Any) -> int:

@@ -73,7 +73,7 @@ def differences(function, x):
 @pytest.mark.parametrize("seed", range(40))
 def test_values_derivatives_ranges_and_export_of_random_expressions(seed):
     m = random_model(seed)
-    reading = read(m)
+    reading = read(m, split=False)
     program = reading.problem.program
     x, rows, objective = program.variables.start, program.constraints.functions, program.objective
     values, weights = rows.values(x), np.arange(8.0) - 3

@@ -324,7 +324,7 @@ def test_options_come_from_every_place_and_do_not_leak():
 )
 def test_a_smooth_solver_points_to_gradient_sampling(solver):
     with pytest.raises(ValueError, match=r"cc.scenario\[1\].rows\[0\] uses abs.*ccp_sqpgs"):
-        solve(with_rule(lambda m, s: abs(m.x - s) <= 5), solver)
+        solve(with_rule(lambda m, s: abs(m.x - s) >= 5), solver)
 
 
 @pytest.mark.parametrize("solver", ["ccp", "ccp_bigm", "ccp_sqpgs"])

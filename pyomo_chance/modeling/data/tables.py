@@ -106,7 +106,11 @@ def _from_dict(data: Mapping[Any, Any]) -> Table:
                 f" {key!r} it holds a {type(entry).__name__}. For a dict by scenario, pass"
                 " list(data.values())."
             )
-    parts = {key: table_of(entry) for key, entry in data.items()}
+    # A Pyomo component as a key stands for its name.
+    parts = {
+        key.name if hasattr(key, "parent_component") else key: table_of(entry)
+        for key, entry in data.items()
+    }
     labels = _common_labels(parts)
     columns: list[Array] = []
     names: list[Any] = []

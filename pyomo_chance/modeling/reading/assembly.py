@@ -9,27 +9,45 @@ import scipy.sparse as sp
 
 from pyomo_chance.algebra.arrays import Array, Sparse, no_indices, widened, zeros
 from pyomo_chance.algebra.functions import Functions
-from pyomo_chance.algebra.shape import Shape, Step
+from pyomo_chance.algebra.shape import External, Shape, Step
 from pyomo_chance.algebra.terms import Group, Terms
-from pyomo_chance.modeling.reading.forms import Form, Term
+from pyomo_chance.modeling.parsing.forms import Form, Term
+from pyomo_chance.modeling.reading.columns import Columns
 
+# So many samples of a wide row fit the processor's cache.
 _BLOCK = 2048
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Where each of the walker's terms went. One that varies by sample takes a run of places."""
+    """Where each of the pool's terms went. One that varies by sample takes a run of places."""
 
-    width: int
+    columns: Columns
     terms: Terms
     place: Array
     varies: Array
+
+    @property
+    def width(self) -> int:
+        return self.columns.width
+
+    def positions(self, keys: Array) -> Array:
+        """Where each key stands in the first sample, among the variables followed by the terms."""
+        positions, is_term = np.empty(len(keys), dtype=np.int32), keys < 0
+        positions[~is_term] = self.columns.first[keys[~is_term]]
+        positions[is_term] = self.width + self.place[~keys[is_term]]
+        return positions
+
+    def stride(self, key: int) -> int:
+        """How far a key moves from one sample to the next."""
+        return int(self.varies[~key] if key < 0 else self.columns.stride[key])
 
 
 class Table:
     """Rows of coefficients. A form with a `count` stands for that many rows."""
 
     def __init__(self) -> None:
+        self.forms: list[Form] = []
         self._chunks: list[list[Form]] = []
         self._known: dict[Any, int] = {}
         self.rows = 0
@@ -39,6 +57,7 @@ class Table:
         if form.count or not self._chunks or self._chunks[-1][0].count:
             self._chunks.append([])
         self._chunks[-1].append(form)
+        self.forms.append(form)
         first, self.rows = self.rows, self.rows + (form.count or 1)
         return first
 
@@ -52,9 +71,8 @@ class Table:
 
     def used_terms(self) -> set[int]:
         keys: set[int] = set()
-        for chunk in self._chunks:
-            for form in chunk:
-                keys.update(form.coefficients)
+        for form in self.forms:
+            keys.update(form.coefficients)
         return {~key for key in keys if key < 0}
 
     def functions(self, layout: Layout) -> Functions:
@@ -75,12 +93,6 @@ class Table:
         return matrix
 
 
-def _columns(keys: Array, layout: Layout) -> Array:
-    columns = keys.astype(np.int32)
-    columns[keys < 0] = layout.width + layout.place[~keys[keys < 0]]
-    return columns
-
-
 def _starts(sizes: Array) -> Array:
     # SciPy widens all index arrays to the widest one, which would double their memory.
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int32 if sizes.sum() < 2**31 else int)
@@ -93,7 +105,7 @@ def _plain(forms: list[Form], layout: Layout) -> tuple[Array, Array, Array]:
         keys += form.coefficients
         data += form.coefficients.values()
     sizes = np.array([len(form.coefficients) for form in forms])
-    return np.array(data, dtype=float), _columns(np.array(keys, dtype=int), layout), _starts(sizes)
+    return np.array(data, dtype=float), layout.positions(np.array(keys, dtype=int)), _starts(sizes)
 
 
 def _sampled(form: Form, layout: Layout) -> tuple[Array, Array, Array]:
@@ -103,19 +115,19 @@ def _sampled(form: Form, layout: Layout) -> tuple[Array, Array, Array]:
     # Turning columns into rows is several times faster in blocks that fit the cache.
     for first in range(0, form.count if numbers else 0, _BLOCK):
         data[first : first + _BLOCK].T[:] = [column[first : first + _BLOCK] for column in numbers]
-    columns = np.tile(_columns(keys, layout), (form.count, 1))
-    for position, key in enumerate(keys):
-        if key < 0 and layout.varies[~key]:
-            columns[:, position] += np.arange(form.count, dtype=np.int32)
+    columns = np.tile(layout.positions(keys), (form.count, 1))
+    for position, stride in enumerate(map(layout.stride, keys.tolist())):
+        if stride:
+            columns[:, position] += stride * np.arange(form.count, dtype=np.int32)
     return data.ravel(), columns.ravel(), _starts(np.full(form.count, len(keys)))
 
 
 def lay_out(
-    terms: list[Term], tables: list[Table], width: int, check: Callable[[], None]
+    terms: list[Term], tables: list[Table], columns: Columns, check: Callable[[], None]
 ) -> Layout:
     """Compile the terms that the tables use, and group them by shape."""
     by_shape: dict[Shape, list[tuple[int, _Compiled]]] = {}
-    for number in sorted(set().union(*(table.used_terms() for table in tables if terms))):
+    for number in sorted(_used_terms(terms, tables)):
         check()
         compiled = _Compiled(terms, number)
         by_shape.setdefault(compiled.shape, []).append((number, compiled))
@@ -136,10 +148,10 @@ def lay_out(
             constants.append(_per_sample(compiled.constants, count))
         groups.append(Group(shape, np.vstack(constants)))
     varies = np.array([term.count > 0 for term in terms], dtype=bool)
-    matrix = arguments.matrix(Layout(width, Terms.none(width), place, varies))[
+    matrix = arguments.matrix(Layout(columns, Terms.none(columns.width), place, varies))[
         np.concatenate(order)
     ]
-    return Layout(width, Terms(tuple(groups), matrix, np.concatenate(offsets)), place, varies)
+    return Layout(columns, Terms(tuple(groups), matrix, np.concatenate(offsets)), place, varies)
 
 
 def _per_sample(numbers: list[Any], count: int) -> Array:
@@ -158,7 +170,7 @@ class _Compiled:
         self._steps: list[tuple[Any, list[tuple[int, int]]]] = []
         self._results: dict[int, tuple[int, int]] = {}
         # A term is always created after those inside it, so its number is higher.
-        for number in sorted(_inner_terms(terms, root)):
+        for number in sorted(_inner_terms(terms, {root})):
             operands = [self._register(form) for form in terms[number].operands]
             self._results[number] = self._step(terms[number].operation, *operands)
         firsts = (0, len(self.arguments), len(self.arguments) + len(self.constants))
@@ -194,8 +206,20 @@ class _Compiled:
         return 2, len(self._steps) - 1
 
 
-def _inner_terms(terms: list[Term], root: int) -> set[int]:
-    found, pending = {root}, [root]
+def first_uses(terms: list[Term], tables: list[Table]) -> dict[str | External, Any]:
+    """The first component in which each operation stands that is still in the tables."""
+    uses: dict[str | External, Any] = {}
+    for number in sorted(_inner_terms(terms, _used_terms(terms, tables))):
+        uses.setdefault(terms[number].operation, terms[number].source)
+    return uses
+
+
+def _used_terms(terms: list[Term], tables: list[Table]) -> set[int]:
+    return set().union(*(table.used_terms() for table in tables if terms))
+
+
+def _inner_terms(terms: list[Term], roots: set[int]) -> set[int]:
+    found, pending = set(roots), list(roots)
     while pending:
         for form in terms[pending.pop()].operands:
             inner = {~key for key in form.coefficients if key < 0} - found

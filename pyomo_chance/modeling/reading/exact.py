@@ -17,7 +17,8 @@ from pyomo_chance.algebra.shape import PRODUCT
 from pyomo_chance.modeling import inputs
 from pyomo_chance.modeling.data.laws import ROUNDING, Marginal
 from pyomo_chance.modeling.reading.reader import read, read_alone
-from pyomo_chance.modeling.reading.rows import ordered_sides
+from pyomo_chance.modeling.relations import ordered_sides
+from pyomo_chance.modeling.template import template_of
 from pyomo_chance.problem.tolerances import CANCELLATION_ERROR, term_sizes
 
 # The row gets the tolerance that it would have on this many samples.
@@ -161,7 +162,7 @@ def _affine_row(chance: Any) -> _Affine | None:
     if not pyo.is_potentially_variable(difference):
         return None
     scratch.row = pyo.Constraint(expr=difference <= 0)
-    reading = read(scratch)
+    reading = read(scratch, split=False)
     rows = reading.problem.program.constraints
     if len(rows) != 1 or not reading.problem.is_smooth:
         return None
@@ -210,9 +211,9 @@ def _moved(functions: Functions, moves: Sparse) -> Functions:
 
 
 def symbolic_rows(chance: Any) -> tuple[list[Any], dict[int, int]] | None:
-    from pyomo_chance.modeling.construction import _symbols
-
-    traced = chance.declaration.traced
-    if not traced:
+    """The relations of one scenario and the column of each symbol; None if there is more to it."""
+    template = template_of(chance)
+    if template.recourse or template.sos:
         return None
-    return [relation for _, relation in traced], {id(s): s.position for s in _symbols(traced)}
+    columns = template.columns(chance, chance.declaration.samples)
+    return [relation for _, relation in template.rows], columns

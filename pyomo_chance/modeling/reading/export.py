@@ -11,7 +11,7 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo_chance.algebra.arrays import Sparse
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.algebra.shape import OPERATORS, SMOOTH_FUNCTIONS, Arithmetic
-from pyomo_chance.problem.program import Constraints, Program
+from pyomo_chance.problem.program import Constraints, Program, Variables
 
 _PYOMO: Arithmetic = {
     **OPERATORS,
@@ -59,19 +59,22 @@ def model_of(program: Program) -> Any:
     model, numeric = pyo.ConcreteModel(), program.variables
     model.x = pyo.Var(range(len(numeric)))
     variables = list(model.x.values())
-    for variable, lower, upper, integer, start in zip(
-        variables, *(a.tolist() for a in vars(numeric).values())
-    ):
-        variable.domain = (
-            (pyo.Binary if lower >= 0 and upper <= 1 else pyo.Integers) if integer else pyo.Reals
-        )
-        variable.bounds = (_finite(lower), _finite(upper))
-        variable.set_value(_finite(start), skip_validation=True)
+    for column, variable in enumerate(variables):
+        describe(variable, numeric, column)
     (cost,) = expressions(program.objective.as_function(), variables)
     model.zero = pyo.Var(bounds=(0, 0))
     model.objective = pyo.Objective(expr=cost + program.objective.constant + model.zero)
     model.rows = constraint_list(program.constraints, variables, model.zero)
     return model
+
+
+def describe(variable: Any, numeric: Variables, column: int) -> None:
+    """Give a Pyomo variable the domain, bounds and value of a column."""
+    lower, upper = float(numeric.lower[column]), float(numeric.upper[column])
+    if numeric.integer[column]:
+        variable.domain = pyo.Binary if lower >= 0 and upper <= 1 else pyo.Integers
+    variable.bounds = (_finite(lower), _finite(upper))
+    variable.set_value(_finite(float(numeric.start[column])), skip_validation=True)
 
 
 def _finite(number: float) -> float | None:

@@ -1,42 +1,36 @@
 """Turn relations into rows: a body, and limits that hold the constants."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 from pyomo.core.expr import EqualityExpression
 
 from pyomo_chance.algebra.arrays import Array, no_indices
+from pyomo_chance.modeling import inputs
+from pyomo_chance.modeling.components import Components
+from pyomo_chance.modeling.internals import members
+from pyomo_chance.modeling.parsing.forms import Form, difference, require_finite
+from pyomo_chance.modeling.parsing.kinks import Piece
+from pyomo_chance.modeling.parsing.pool import bounds_of, is_integer, whole_bounds
+from pyomo_chance.modeling.parsing.sampled import SampleWalker
+from pyomo_chance.modeling.parsing.sos import SosRows
+from pyomo_chance.modeling.parsing.walker import Walker
 from pyomo_chance.modeling.reading.assembly import Layout, Table
-from pyomo_chance.modeling.reading.forms import Form, add, require_finite, scaled
-from pyomo_chance.modeling.reading.walker import Walker
+from pyomo_chance.modeling.relations import ordered_sides
+from pyomo_chance.modeling.template import Template
 from pyomo_chance.problem.program import Constraints
 from pyomo_chance.problem.tolerances import constant_tolerance
 
 # A solve takes about 40 bytes for each.
 _MOST_NUMBERS = 300_000_000
 
-
-def ordered_sides(relation: Any) -> list[tuple[Any, Any]]:
-    """The pairs (left, right) for which the relation says `left <= right`."""
-    sides = relation.args
-    if len(sides) == 3:
-        return [
-            pair for pair in (sides[:2], sides[1:]) if pair[0] is not None and pair[1] is not None
-        ]
-    if isinstance(relation, EqualityExpression):
-        return [sides, sides[::-1]]
-    return [sides] if sides[0] is not None and sides[1] is not None else []
-
-
-def _difference(left: Form, right: Form) -> Form:
-    """The variable part of `left - right`."""
-    if not right.coefficients:
-        return Form(left.coefficients, 0.0, left.count)
-    body = scaled(Form(right.coefficients, 0.0, right.count), -1.0)
-    add(body, Form(left.coefficients, 0.0, left.count))
-    return body
+# Where a row comes from: a component or a rule's key, and which of its `ordered_sides` it is. An
+# auxiliary row has no side.
+Source = tuple[Any, int | None]
+Row = tuple[Source, Form, Form]
 
 
 def _limit(left: Form, right: Form, walker: Walker) -> Any:
@@ -46,27 +40,64 @@ def _limit(left: Form, right: Form, walker: Walker) -> Any:
         require_finite(Form({}, -limit), walker.samples)
     if not left.coefficients and not right.coefficients and np.all(limit < math.inf):
         # No coefficient is left to give this row a scale, so its two sides do.
-        close = abs(limit) <= constant_tolerance(
-            np.maximum(abs(left.constant), abs(right.constant))
-        )
-        limit = limit * ~close
+        size = np.maximum(abs(left.constant), abs(right.constant))
+        limit = limit * (abs(limit) > constant_tolerance(size))
     return limit
+
+
+def _rows(walker: Walker, source: Any, relation: Any) -> Iterator[Row]:
+    for side, (left, right) in enumerate(ordered_sides(relation)):
+        left, right = walker.read(left), walker.read(right)
+        if walker.splitter is None or not walker.pool.has_kinks:
+            yield (source, side), left, right
+        else:
+            yield from _of_pieces(walker.splitter.pieces(left, right), source, side)
+
+
+def _of_pieces(pieces: Iterable[Piece], source: Any, side: int | None = None) -> Iterator[Row]:
+    for left, right, auxiliary in pieces:
+        yield (source, None if auxiliary else side), left, right
+
+
+def _of_sets(walker: Walker, sets: list[Any], relations: Iterable[Any]) -> Iterator[Row]:
+    writer = SosRows(walker, relations)
+    for walker.source in sets:
+        yield from _of_pieces(writer.pieces(walker.source), walker.source)
 
 
 class OrdinaryRows:
     def __init__(self, walker: Walker) -> None:
         self.table, self._walker = Table(), walker
+        self.sources: list[Source] = []
         self._bounds: list[tuple[float, float]] = []
 
-    def add(self, relation: Any) -> None:
-        equality = isinstance(relation, EqualityExpression)
-        for sides in ordered_sides(relation)[: 1 if equality else 2]:
-            left, right = map(self._walker.read, sides)
-            body, limit = _difference(left, right), _limit(left, right, self._walker)
-            require_finite(Form(body.coefficients, limit if equality else 0.0), None)
+    def add(self, constraint: Any) -> None:
+        walker, relation = self._walker, constraint.expr
+        walker.source = constraint
+        if isinstance(relation, EqualityExpression):
+            self.add_equality((constraint, 0), *map(walker.read, relation.args))
+        else:
+            self._add_inequalities(_rows(walker, constraint, relation))
+
+    def add_sets(self, sets: list[Any], constraints: list[Any]) -> None:
+        self._add_inequalities(_of_sets(self._walker, sets, (c.expr for c in constraints)))
+
+    def add_equality(self, source: Source, left: Form, right: Form) -> None:
+        body, limit = difference(left, right), _limit(left, right, self._walker)
+        require_finite(Form(body.coefficients, limit), None)
+        self._append(source, body, limit, limit)
+
+    def _add_inequalities(self, rows: Iterable[Row]) -> None:
+        for source, left, right in rows:
+            body, limit = difference(left, right), _limit(left, right, self._walker)
+            require_finite(body, None)
             if limit < math.inf:
-                self.table.add(body)
-                self._bounds.append((limit if equality else -math.inf, limit))
+                self._append(source, body, -math.inf, limit)
+
+    def _append(self, source: Source, body: Form, lower: float, upper: float) -> None:
+        self.table.add(body)
+        self.sources.append(source)
+        self._bounds.append((lower, upper))
 
     def constraints(self, layout: Layout) -> Constraints:
         lower, upper = np.array(self._bounds, dtype=float).reshape(-1, 2).T.copy()
@@ -74,50 +105,57 @@ class OrdinaryRows:
 
 
 class ScenarioRows:
-    """The rows of all scenarios. `keys` tells which of the user's relations each row is from."""
+    """The rows of all scenarios. `crossed` has the `id` of variables with crossed bounds."""
 
-    def __init__(self, walker: Walker) -> None:
-        self.table, self._walker = Table(), walker
+    def __init__(self) -> None:
+        self.table = Table()
+        self.crossed: set[int] = set()
         self._bodies: dict[tuple[Form | None, Form | None], int] = {}
         self._body, self._limit, self._sizes = [no_indices()], [np.empty(0)], [no_indices()]
         self._open: tuple[list[int], list[float], list[int]] = ([], [], [])
 
-    def add_scenario(self, constraints: list[Any], sources: list[Any]) -> None:
-        """Append the constraint behind each row to `sources`."""
+    def add_scenario(self, walker: Walker, inside: Components, sources: list[Source]) -> None:
+        """Add one scenario's block, and append where each of its rows is from to `sources`."""
         bodies, limits, sizes = self._open
-        before, walker = len(bodies), self._walker
-        read = walker.read
-        for walker.source in constraints:
-            for left, right in ordered_sides(walker.source.expr):
-                left, right = read(left), read(right)
-                if (limit := _limit(left, right, walker)) < math.inf:
-                    bodies.append(self._shared_body(left, right))
-                    limits.append(limit)
-                    sources.append(walker.source)
+        before = len(bodies)
+        for source, left, right in self._of_block(walker, inside):
+            limit = _limit(left, right, walker)
+            if limit < math.inf:
+                bodies.append(self._shared_body(walker, left, right))
+                limits.append(limit)
+                sources.append(source)
         sizes.append(len(bodies) - before)
 
-    def add_samples(self, traced: list[tuple[Any, Any]], count: int, sources: list[Any]) -> None:
-        """Append the key behind each row of one sample to `sources`."""
+    def _of_block(self, walker: Walker, inside: Components) -> Iterator[Row]:
+        for walker.source in inside.constraints:
+            yield from _rows(walker, walker.source, walker.source.expr)
+        if inside.sos:
+            yield from _of_sets(walker, inside.sos, (c.expr for c in inside.constraints))
+        for component in inside.variables:
+            for variable in members(component):
+                lower, upper = bounds_of(variable)
+                if upper - lower < 1 and is_integer(variable):
+                    lower, upper = whole_bounds(lower, upper)
+                if lower > upper and not variable.fixed:
+                    self.crossed.add(id(variable))
+                    yield (variable, None), Form({}, float(lower)), Form({}, float(upper))
+
+    def add_samples(self, walker: SampleWalker, template: Template, sources: list[Source]) -> None:
+        """Add all samples, and append where each row of one sample is from to `sources`."""
         self._close()
+        count = walker.count
         bodies: list[Array] = [np.empty((count, 0), dtype=int)]
         limits: list[Array] = [np.empty((count, 0))]
-        sides = list(self._traced_sides(traced))
-        size = count * sum(
-            4 + sum(len(f.coefficients) for f in pair) * any(f.count for f in pair)
-            for _, *pair in sides
-        )
-        if size > _MOST_NUMBERS:
-            raise ValueError(
-                f"its rows would take {size:,} numbers for these samples. To stay within memory,"
-                f" the limit is {_MOST_NUMBERS:,}. Use fewer samples, and check the answer with"
-                " validate()."
-            )
-        for key, left, right in sides:
-            if np.all((limit := _limit(left, right, self._walker)) < math.inf):
-                step = bool(left.count or right.count)
-                bodies.append(self._shared_body(left, right) + step * np.arange(count))
-                limits.append(np.broadcast_to(limit, count))
-                sources.append(key)
+        rows = list(_of_template(walker, template))
+        _refuse_too_many_numbers(rows, count)
+        for source, left, right in rows:
+            with _naming(source[0]):
+                limit = _limit(left, right, walker)
+                if np.all(limit < math.inf):
+                    step = bool(left.count or right.count)
+                    bodies.append(self._shared_body(walker, left, right) + step * np.arange(count))
+                    limits.append(np.broadcast_to(limit, count))
+                    sources.append(source)
         self._body.append(np.column_stack(bodies).ravel())
         self._limit.append(np.column_stack(limits).ravel())
         self._sizes.append(np.full(count, len(bodies) - 1))
@@ -128,17 +166,13 @@ class ScenarioRows:
         starts = np.concatenate([[0], np.cumsum(np.concatenate(self._sizes))])
         return np.concatenate(self._body), np.concatenate(self._limit), starts
 
-    def _traced_sides(self, traced: list[tuple[Any, Any]]) -> Iterator[tuple[Any, Form, Form]]:
-        for key, relation in traced:
-            for left, right in ordered_sides(relation):
-                yield key, self._walker.read(left), self._walker.read(right)
-
-    def _shared_body(self, left: Form, right: Form) -> int:
+    def _shared_body(self, walker: Walker, left: Form, right: Form) -> int:
         # A variable or a named Expression is the same form each time, and is found at once.
         key = (left if left.coefficients else None, right if right.coefficients else None)
-        if (body := self._bodies.get(key)) is None:
-            form = _difference(left, right)
-            require_finite(form, self._walker.samples)
+        body = self._bodies.get(key)
+        if body is None:
+            form = difference(left, right)
+            require_finite(form, walker.samples)
             rows = self.table.rows
             body = self.table.share(form)
             if body >= rows or len(self._bodies) < 2 * rows:
@@ -149,3 +183,37 @@ class ScenarioRows:
         for done, values in zip((self._body, self._limit, self._sizes), self._open):
             done.append(np.array(values, dtype=done[0].dtype))
         self._open = ([], [], [])
+
+
+def is_component(key: Any) -> bool:
+    return hasattr(key, "parent_component")
+
+
+def _naming(key: Any) -> Any:
+    return inputs.naming(lambda: key.name) if is_component(key) else nullcontext()
+
+
+def _of_template(walker: SampleWalker, template: Template) -> Iterator[Row]:
+    for key, relation in template.rows:
+        walker.source = key if is_component(key) else walker.chance
+        with _naming(key):
+            rows = list(_rows(walker, key, relation))
+        yield from rows
+    yield from _of_sets(walker, template.sos, (relation for _, relation in template.rows))
+    for copy in walker.copies:
+        if np.any(copy.lower > copy.upper):
+            # Such a scenario fails, and the other scenarios go on.
+            lower, upper = copy.lower, copy.upper
+            copy.lower = np.minimum(lower, upper)
+            yield (copy.origin, None), Form({}, lower), Form({}, upper)
+
+
+def _refuse_too_many_numbers(rows: list[Row], count: int) -> None:
+    varying = (pair for _, *pair in rows if any(form.count for form in pair))
+    size = count * (4 * len(rows) + sum(len(f.coefficients) for pair in varying for f in pair))
+    if size > _MOST_NUMBERS:
+        raise ValueError(
+            f"its rows would take {size:,} numbers for these samples. To stay within memory,"
+            f" the limit is {_MOST_NUMBERS:,}. Use fewer samples, and check the answer with"
+            " validate()."
+        )

@@ -27,11 +27,20 @@ class Form:
 
 @dataclass(frozen=True, slots=True)
 class Term:
-    """`count` is the number of samples over which the term varies, or 0."""
+    """`count` is the number of samples over which the term varies, or 0.
+
+    `source` is the component in which it was first met.
+    """
 
     operation: str | External
     operands: tuple[Form, ...]
     count: int
+    source: Any
+
+
+ZERO = Form({}, 0.0)
+# Two forms are multiples of each other if they differ by this share, as rounding makes them.
+_SAME = 1e-14
 
 
 def add(total: Form, part: Form) -> None:
@@ -52,6 +61,36 @@ def scaled(form: Form, factor: Any) -> Form:
     return Form(coefficients, 0.0 if zero else _times(factor, form.constant), count)
 
 
+def difference(left: Form, right: Form) -> Form:
+    """The variable part of `left - right`."""
+    if not right.coefficients:
+        return Form(left.coefficients, 0.0, left.count)
+    body = scaled(Form(right.coefficients, 0.0, right.count), -1.0)
+    add(body, Form(left.coefficients, 0.0, left.count))
+    return body
+
+
+def sign_of_ratio(pair: tuple[Form, Form], other: tuple[Form, Form]) -> int:
+    """The sign of c, if the first pair's difference is c times the other's; otherwise 0.
+
+    It is also 0 if that sign is not the same in all samples.
+    """
+    top, bottom = difference(*pair).coefficients, difference(*other).coefficients
+    pivot = next((key for key, number in bottom.items() if np.all(number)), None)
+    if pivot is None:
+        return 0
+    ratio = top.get(pivot, 0.0) / bottom[pivot]
+    for key in (None, *(top.keys() | bottom.keys())):
+        a, b, c, d = (
+            form.constant if key is None else form.coefficients.get(key, 0.0)
+            for form in (*pair, *other)
+        )
+        size = abs(a) + abs(b) + abs(ratio) * (abs(c) + abs(d))
+        if not np.all(abs(a - b - ratio * (c - d)) <= _SAME * size):
+            return 0
+    return int(np.all(ratio >= 0)) - int(np.all(ratio <= 0))
+
+
 def _times(factor: Any, number: Any) -> Any:
     """Spares a copy of a column of samples."""
     return factor if number.__class__ is float and number == 1 else factor * number
@@ -62,7 +101,8 @@ def require_finite(form: Form, samples: Samples | None) -> None:
     if plain and math.isfinite(sum(form.coefficients.values(), form.constant)):
         return
     for number in (form.constant, *form.coefficients.values()):
-        if not (finite := np.isfinite(number)).all():
+        finite = np.isfinite(number)
+        if not finite.all():
             where = (
                 f" in sample {samples.labels[int(finite.argmin())]}"
                 if samples and finite.ndim
@@ -71,13 +111,6 @@ def require_finite(form: Form, samples: Samples | None) -> None:
             raise ValueError(
                 f"a coefficient or constant is {np.ravel(number)[finite.argmin()]}{where}."
             )
-
-
-def factored(form: Form) -> tuple[Any, Form]:
-    if len(form.coefficients) != 1 or np.any(form.constant):
-        return 1.0, form
-    ((key, factor),) = form.coefficients.items()
-    return factor, Form({key: 1.0}, 0.0, form.count if key < 0 else 0)
 
 
 def identity(form: Form) -> tuple[Any, ...] | None:

@@ -12,17 +12,21 @@ from pyomo.core.base.external import PythonCallbackFunction
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pyomo_chance.algebra.shape import NUMPY, External
-from pyomo_chance.modeling.data.samples import Samples, SampleValue
+from pyomo_chance.modeling.data.samples import Samples
+from pyomo_chance.modeling.data.symbol import SampleValue
+from pyomo_chance.modeling.declaration import scenario_of
 from pyomo_chance.modeling.internals import external_function, has_gradient
-from pyomo_chance.modeling.reading.forms import (
+from pyomo_chance.modeling.parsing.forms import (
     Form,
-    Term,
     add,
-    factored,
     identity,
     require_finite,
     scaled,
+    sign_of_ratio,
 )
+from pyomo_chance.modeling.parsing.kinks import Splitter
+from pyomo_chance.modeling.parsing.pool import Extra, Pool
+from pyomo_chance.modeling.parsing.sharing import Sharing
 
 _MONOMIAL, _PRODUCT, _POWER = (
     expr.MonomialTermExpression,
@@ -30,7 +34,10 @@ _MONOMIAL, _PRODUCT, _POWER = (
     expr.PowExpression,
 )
 _NUMBERS = {float, int, np.float64}
-_MAX_DEPTH, _LONG = 50, 100
+# Each level takes a few of Python's thousand frames.
+_MAX_DEPTH = 50
+# From so many products of two variables on, a sum is gathered into one product for each variable.
+_MANY_PRODUCTS = 100
 
 
 class _TooDeep(Exception):
@@ -38,29 +45,41 @@ class _TooDeep(Exception):
 
 
 class Walker:
-    """`source` names what is being read; `first_use` remembers it for each operation.
+    """Reads into the forms of a pool. `source` is the component that is being read.
 
-    `check` is called for each term, and may raise to stop the reading.
+    Args:
+        pool: Takes the variables and terms.
+        check: Is called for each term, and may raise to stop the reading.
+        split: Whether rows are to be split at their kinks.
+        sharing: Is given if the rows are those of scenarios.
     """
 
-    def __init__(self, check: Callable[[], None]) -> None:
-        self._check = check
-        # Scenario rows share their terms. In any other row, fewer and longer terms are better.
-        self.in_scenarios = False
-        self.variables: list[Any] = []
-        self.terms: list[Term] = []
+    def __init__(
+        self, pool: Pool, check: Callable[[], None], split: bool, sharing: Sharing | None = None
+    ) -> None:
+        self.pool, self.check, self.sharing = pool, check, sharing
+        self.splitter = Splitter(pool, self.extra) if split else None
         self.samples: Samples | None = None
+        self.count = 0
         self.source: Any = None
-        self.first_use: dict[str | External, Any] = {}
+        # By the `id` of a free variable: its key, and that of its square for the loop in `_sum`.
         self._columns: dict[int, int] = {}
         self._squares: dict[int, int] = {}
         self._pairs: dict[tuple[int, int], int] = {}
         self._powers: dict[tuple[int, Any], Form] = {}
         self._forms: dict[int, Form] = {}
-        self._term_keys: dict[Any, int] = {}
-        self._externals: dict[Any, External] = {}
+        self._passing: list[Any] = []
         self._readers: dict[type, Callable[[Any], Form]] = {}
         self._depth = 0
+
+    def extra(self, count: int) -> Extra:
+        """A new variable for the present source, with one for each of `count` samples."""
+        return Extra(self.source, is_recourse=self.sharing is not None)
+
+    def read_passing(self, node: Any) -> Form:
+        """Read an expression that nothing else holds on to, so that its `id` could be reused."""
+        self._passing.append(node)
+        return self._read(node)
 
     def read(self, node: Any) -> Form:
         if node.__class__ is float or node.__class__ is int:
@@ -79,12 +98,6 @@ class Walker:
                 return form
             self._forms[id(pending.pop())] = form
 
-    def column(self, variable: Any) -> int:
-        if (column := self._columns.get(id(variable))) is None:
-            column = self._columns[id(variable)] = len(self.variables)
-            self.variables.append(variable)
-        return column
-
     def _read(self, node: Any) -> Form:
         if node.__class__ is float or node.__class__ is int:
             return Form({}, float(node))
@@ -100,8 +113,6 @@ class Walker:
         return form
 
     def _reader_for(self, node: Any) -> Callable[[Any], Form]:
-        if isinstance(node, SampleValue):
-            return self._sample
         if not hasattr(node, "is_expression_type"):
             if not isinstance(node, bool | np.bool_) and not check_if_numeric_type(node):
                 raise ValueError(f"{node!r} is not a number.")
@@ -140,19 +151,17 @@ class Walker:
         form = self._forms[id(node)] = reader(node)
         return form
 
-    def _sample(self, node: SampleValue) -> Form:
-        if self.samples is None:
-            raise ValueError(f"{node} has a meaning only in the rule of its chance constraint.")
-        return Form({}, self.samples.column(node))
-
     def _variable(self, node: Any) -> Form:
         if node.fixed:
             return self._parameter(node)
         if not node.is_numeric_type():
             raise ValueError(f"{node.name} is not a numeric variable.")
-        return Form({self.column(node): 1.0}, 0.0)
+        key = self._columns[id(node)] = self.pool.key(node)
+        return Form({key: 1.0}, 0.0)
 
     def _parameter(self, node: Any) -> Form:
+        if isinstance(node, SampleValue):
+            raise ValueError(f"{node} has a meaning only in the rule of its chance constraint.")
         number = value(node, exception=False)
         if number is None or isinstance(number, str):
             raise ValueError(f"{node} has no numeric value.")
@@ -161,7 +170,10 @@ class Walker:
     def _named(self, node: Any) -> Form:
         if node.expr is None:
             raise ValueError(f"{node.name} has no expression.")
-        return self._read(node.expr)
+        form = self._read(node.expr)
+        if self.sharing is None or scenario_of(node) is not None:
+            return form
+        return self.sharing.stand_in(node, form)
 
     def _sum(self, node: Any) -> Form:
         """Nearly all reading time is spent here, so `c * x` and `c * x**2` are read in place."""
@@ -209,7 +221,8 @@ class Walker:
     def _bilinear(self, pairs: list[tuple[float, int, int]]) -> Form:
         """A sum of `c * x * y`. A long one is gathered into one product for each x."""
         total = Form({}, 0.0)
-        if len(pairs) > _LONG and not self.in_scenarios:
+        # Scenario rows share their terms. In any other row, fewer and longer terms are better.
+        if len(pairs) > _MANY_PRODUCTS and self.sharing is None:
             partners: defaultdict[int, defaultdict[int, float]] = defaultdict(
                 lambda: defaultdict(float)
             )
@@ -236,10 +249,16 @@ class Walker:
         if not right.coefficients:
             return scaled(left, right.constant)
         # With the numbers taken out, every row's (a * x) * (b * y) is the same term.
-        (left_factor, left), (right_factor, right) = factored(left), factored(right)
+        (left_factor, left), (right_factor, right) = self._factored(left), self._factored(right)
         if left is right or (identity(left) is not None and identity(left) == identity(right)):
             return scaled(self._apply("square", left), left_factor * right_factor)
         return scaled(self._apply("mul", left, right), left_factor * right_factor)
+
+    def _factored(self, form: Form) -> tuple[Any, Form]:
+        if len(form.coefficients) != 1 or np.any(form.constant):
+            return 1.0, form
+        ((key, factor),) = form.coefficients.items()
+        return factor, Form({key: 1.0}, 0.0, self.pool.count(key))
 
     def _division(self, node: Any) -> Form:
         top, bottom = self._read(node.args[0]), self._read(node.args[1])
@@ -247,7 +266,7 @@ class Walker:
             if bottom.constant.__class__ is float and bottom.constant:
                 return scaled(top, 1 / bottom.constant)
             return scaled(top, self._apply("div", Form({}, 1.0), bottom).constant)
-        factor, top = factored(top) if top.coefficients else (top.constant, Form({}, 1.0))
+        factor, top = self._factored(top) if top.coefficients else (top.constant, Form({}, 1.0))
         return scaled(self._apply("div", top, bottom), factor)
 
     def _power(self, node: Any) -> Form:
@@ -278,7 +297,14 @@ class Walker:
         condition = self._read(node.args[0])
         if not condition.coefficients and np.ndim(condition.constant) == 0:
             return self._read(node.args[1 if condition.constant else 2])
-        return self._apply("if", condition, self._read(node.args[1]), self._read(node.args[2]))
+        cases = self._read(node.args[1]), self._read(node.args[2])
+        if isinstance(node.args[0], expr.InequalityExpression):
+            # If the cases meet where the condition turns, this is the smaller or the larger one.
+            left, right = map(self._read, node.args[0].args)
+            sign = sign_of_ratio(cases, (left, right))
+            if sign:
+                return self._apply("min" if sign > 0 else "max", *cases)
+        return self._apply("if", condition, *cases)
 
     def _truth(self, node: Any) -> Form:
         sides = [self._read(side) for side in node.args]
@@ -300,7 +326,7 @@ class Walker:
         external = External(
             function.name, partial(_call_external, function, hidden), has_gradient(function)
         )
-        return self._apply(self._externals.setdefault(id(function), external), *operands)
+        return self._apply(self.pool.external(function, external), *operands)
 
     def _apply(self, operation: str | External, *operands: Form) -> Form:
         if not any(operand.coefficients for operand in operands):
@@ -312,18 +338,10 @@ class Walker:
                     else NUMPY[operation](*numbers)
                 )
             return Form({}, result if any(map(np.ndim, numbers)) else float(np.ravel(result)[0]))
-        self._check()
-        self.first_use.setdefault(operation, self.source)
+        self.check()
         for operand in operands:
             require_finite(operand, self.samples)
-        keys = [identity(operand) for operand in operands]
-        count = len(self.samples or ()) if None in keys else 0
-        number = len(self.terms)
-        if not count:
-            number = self._term_keys.setdefault((operation, *keys), number)
-        if number == len(self.terms):
-            self.terms.append(Term(operation, operands, count))
-        return Form({~number: 1.0}, 0.0, count)
+        return self.pool.term(operation, operands, self.count, self.source)
 
 
 def _call_external(

@@ -1,0 +1,119 @@
+"""Check and expand what `uncertain=`, `recourse=` and `constraints=` name."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import pyomo.core as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+
+from pyomo_chance.modeling.components import Components, declared_in
+from pyomo_chance.modeling.data.matching import entries_of
+from pyomo_chance.modeling.internals import members
+
+
+def items_of(given: Any) -> list[Any]:
+    """One item or nested lists of them, as a flat list. A slice stays one item, and so can grow."""
+    if given is None or given is pyo.Constraint.Skip:
+        return []
+    is_item = isinstance(given, ComponentBase | IndexedComponent_slice | str)
+    if is_item or not isinstance(given, Iterable):
+        return [given]
+    parts = given.values() if isinstance(given, Mapping) else given
+    return [item for part in parts for item in items_of(part)]
+
+
+def _expanded(items: list[Any], keyword: str, block: Any) -> Iterator[Any]:
+    for item in items:
+        for part in item if isinstance(item, IndexedComponent_slice) else [item]:
+            if isinstance(part, ComponentBase) and part.model() is not block.model():
+                raise ValueError(f"{keyword}= names {part.name}, which is not part of this model.")
+            yield part
+
+
+def _entries(item: Any) -> Iterable[Any]:
+    return members(item) if item.is_indexed() else [item]
+
+
+def _described(item: Any) -> str:
+    if isinstance(item, ComponentBase):
+        return f"the {item.ctype.__name__} {item.name}"
+    return f"the {type(item).__name__} {item!s}"
+
+
+def uncertain_items(items: list[Any], block: Any) -> list[Any]:
+    """Components and single entries, of mutable Params and fixed Vars."""
+    found = list(_expanded(items, "uncertain", block))
+    if not found:
+        raise ValueError("uncertain= is empty. Name a mutable Param or a fixed Var.")
+    for item in found:
+        if getattr(item, "ctype", None) not in (pyo.Param, pyo.Var):
+            raise ValueError(
+                f"uncertain= takes mutable Params and fixed Vars, but got {_described(item)}. An"
+                " entry of an immutable Param is a plain number: declare it with mutable=True."
+            )
+        owners = [item] if not item.parent_component().is_reference() else item.values()
+        if item.ctype is pyo.Param and not all(map(_is_mutable, owners)):
+            raise ValueError(
+                f"the Param {item.name} is immutable, so its value is already baked into the"
+                " constraints. Declare it with mutable=True."
+            )
+    return found
+
+
+def _is_mutable(parameter: Any) -> bool:
+    return isinstance(parameter, ComponentBase) and parameter.parent_component().mutable
+
+
+def uncertain_entries(item: Any) -> list[Any]:
+    entries = [entry for entry in entries_of(item).values() if entry is not None]
+    for entry in entries:
+        if entry.is_variable_type() and not entry.fixed:
+            raise ValueError(
+                f"the uncertain Var {entry.name} is not fixed. Fix it, or name it in recourse= if"
+                " it is chosen in each scenario."
+            )
+    return entries
+
+
+def recourse_variables(items: list[Any], block: Any) -> list[Any]:
+    """The variables among and inside the items, the fixed ones too."""
+    found: list[Any] = []
+    for item in _expanded(items, "recourse", block):
+        if isinstance(item, pyo.Block | BlockData):
+            inside = (c for inner in _entries(item) for c in declared_in(inner))
+            parts = [c for c in inside if isinstance(c, pyo.Var | pyo.BooleanVar)]
+        elif _is_variable(item):
+            parts = [item]
+        else:
+            raise ValueError(f"recourse= takes Vars and Blocks, but got {_described(item)}.")
+        found += [entry for part in parts for entry in _entries(part)]
+    binaries = (v.get_associated_binary() if v.ctype is pyo.BooleanVar else v for v in found)
+    return [variable for variable in binaries if variable is not None]
+
+
+def _is_variable(item: Any) -> bool:
+    """A DerivativeVar is a Var with a ctype of its own."""
+    return isinstance(item, ComponentBase) and isinstance(
+        item.parent_component(), pyo.Var | pyo.BooleanVar
+    )
+
+
+def chosen_constraints(items: list[Any], block: Any) -> tuple[list[Any], list[Any]]:
+    """The constraints and special ordered sets among and inside the items, and the Vars there."""
+    found: list[Any] = []
+    variables: list[Any] = []
+    for item in _expanded(items, "constraints", block):
+        if isinstance(item, pyo.Block | BlockData):
+            for inside in map(Components.of, _entries(item)):
+                found += [*inside.constraints, *inside.sos]
+                variables += [entry for var in inside.variables for entry in members(var)]
+        elif getattr(item, "ctype", None) in (pyo.Constraint, pyo.SOSConstraint):
+            found += _entries(item)
+        else:
+            raise ValueError(
+                "constraints= takes the model's Constraints, their entries and Blocks, but got"
+                f" {_described(item)}. For relations, use rule= in place of uncertain=."
+            )
+    return found, variables

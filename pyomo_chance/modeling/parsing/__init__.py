@@ -1,0 +1,1 @@
+"""Turn Pyomo expressions into forms: sums of variables and nonlinear terms."""

@@ -1,0 +1,316 @@
+"""The rows that all samples of a chance constraint share, and what they replace in the model."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import pyomo.core as pyo
+from pyomo.core.expr import InequalityExpression
+
+from pyomo_chance.modeling import chosen, inputs
+from pyomo_chance.modeling.components import Components, scenario_components
+from pyomo_chance.modeling.data.matching import match_columns
+from pyomo_chance.modeling.data.samples import Samples
+from pyomo_chance.modeling.data.symbol import SampleValue
+from pyomo_chance.modeling.expressions import Scanner
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """One scenario, with symbols or the model's own Params where the sample's numbers go.
+
+    Attributes:
+        rows: The relations, each with its key in the rule's result, its Constraint or its Var.
+        symbols: The leaves that take a sample's numbers.
+        recourse: The variables of which each scenario has a copy.
+        constraints: The model's constraints that hold in the scenarios, and `sos` its sets that do.
+        bounds: The bounds that became rows, as a variable and "lower" or "upper".
+        nominal: Whether all of these hold at the Params' own values as well.
+    """
+
+    rows: list[tuple[Any, Any]]
+    symbols: list[Any]
+    recourse: list[Any] = field(default_factory=list)
+    constraints: list[Any] = field(default_factory=list)
+    sos: list[Any] = field(default_factory=list)
+    bounds: list[tuple[Any, str]] = field(default_factory=list)
+    nominal: bool = False
+
+    def columns(self, chance: Any, samples: Samples) -> dict[int, int]:
+        """The column of the samples for each symbol, by its `id`."""
+        if not chance.declaration.uncertain:
+            return {id(symbol): samples.position(symbol) for symbol in self.symbols}
+        items = chosen.uncertain_items(chance.declaration.uncertain, chance)
+        found = match_columns(items, samples.table, chance.parent_block())
+        return {id(symbol): found[id(symbol)] for symbol in self.symbols}
+
+    def numbers(self, chance: Any, samples: Samples) -> dict[int, Any]:
+        """The checked numbers for each symbol, by its `id`."""
+        columns = self.columns(chance, samples)
+        return {id(s): samples.column(columns[id(s)], s) for s in self.symbols}
+
+
+class Replaced(NamedTuple):
+    """The constraints, sets and bounds of the model that hold only in scenarios."""
+
+    constraints: list[Any]
+    bounds: list[tuple[Any, str]]
+
+
+def traced_template(traced: list[tuple[Any, Any]]) -> Template:
+    scanner = Scanner()
+    scanner.leaves(relation for _, relation in traced)
+    return Template(traced, [s for s in scanner.seen.values() if isinstance(s, SampleValue)])
+
+
+def template_of(chance: Any) -> Template:
+    """The template of one chance constraint that has samples. `nominal` is left False."""
+    return Survey.around(chance).template(chance)
+
+
+def stand_in(chance: Any, data: Any) -> Samples:
+    """New samples for a chance constraint. Without names, they are laid out as its own are."""
+    new, own = Samples(data), chance.declaration.samples
+    if not chance.declaration.uncertain:
+        return new.like(own)
+    if new.names is None and own.names is not None and new.shape == own.shape:
+        template = template_of(chance)
+        if template.columns(chance, new) != template.columns(chance, own):
+            raise ValueError(
+                "the new samples have no labels, and the columns of the old ones were not in the"
+                " order of the index, so either order could be meant. Label the columns."
+            )
+    return new
+
+
+class Survey:
+    """Which constraints of a model hold in which scenarios. Each is scanned at most once."""
+
+    def __init__(self, block: Any) -> None:
+        self._block = block
+        self._scanner = Scanner()
+        self._leaves: dict[int, set[int]] = {}
+        self._templates: dict[int, Template] = {}
+
+    @staticmethod
+    def around(chance: Any) -> "Survey":
+        """Of the largest block that could be solved with this chance constraint in it."""
+        block = chance.parent_block()
+        while block.active and block.parent_block() is not None:
+            block = block.parent_block()
+        return Survey(block)
+
+    @cached_property
+    def components(self) -> Components:
+        return Components.of(self._block)
+
+    @cached_property
+    def _stated(self) -> dict[int, Any]:
+        """The active constraints and special ordered sets, by `id`."""
+        self.components.refuse_unsupported()
+        return {id(c): c for c in (*self.components.constraints, *self.components.sos)}
+
+    def template(self, chance: Any) -> Template:
+        declaration = chance.declaration
+        if declaration.template is not None:
+            return declaration.template
+        if id(chance) not in self._templates:
+            with inputs.naming(lambda: chance.name):
+                self._templates[id(chance)] = (
+                    self._from_model(chance)
+                    if declaration.uncertain
+                    else traced_template(declaration.traced)
+                )
+        return self._templates[id(chance)]
+
+    @cached_property
+    def templates(self) -> dict[int, Template]:
+        """The template of each active chance constraint that has samples, by its `id`."""
+        sampled = [c for c in self.components.chances if c.declaration.samples is not None]
+        templates = {id(chance): self.template(chance) for chance in sampled}
+        _require_use(sampled, templates)
+        waiting = {key: set(map(id, t.recourse)) for key, t in templates.items() if t.recourse}
+        used = self._used_elsewhere(templates) if waiting else set()
+        # One nominal case can use the recourse of another.
+        while reached := [key for key, own in waiting.items() if not own.isdisjoint(used)]:
+            for key in reached:
+                del waiting[key]
+                templates[key] = replace(templates[key], nominal=True)
+                used |= self._leaves_of([*templates[key].constraints, *templates[key].sos])
+        return templates
+
+    def replaced(self, chances: list[Any]) -> Replaced:
+        """What these chance constraints take over, unless a nominal case needs it."""
+        own = [self.templates[id(c)] for c in chances if id(c) in self.templates]
+        nominal = [template for template in self.templates.values() if template.nominal]
+        kept = {id(c) for template in nominal for c in (*template.constraints, *template.sos)}
+        kept_bounds = {(id(v), side) for template in nominal for v, side in template.bounds}
+        constraints = [c for template in own for c in (*template.constraints, *template.sos)]
+        constraints += [c for chance in chances for c in _returned(chance)]
+        return Replaced(
+            [c for c in constraints if id(c) not in kept],
+            [(v, side) for t in own for v, side in t.bounds if (id(v), side) not in kept_bounds],
+        )
+
+    def _from_model(self, chance: Any) -> Template:
+        declaration = chance.declaration
+        items = chosen.uncertain_items(declaration.uncertain, chance)
+        uncertain = {id(e): e for item in items for e in chosen.uncertain_entries(item)}
+        named = chosen.recourse_variables(declaration.recourse, chance)
+        recourse = _with_derivatives(named, self.components)
+        if declaration.constraints is None:
+            self._add_helpers(recourse, list(self._stated.values()))
+            varying = uncertain.keys() | recourse.keys()
+            own = [c for c in self._stated.values() if not varying.isdisjoint(self._scan(c))]
+            bounded = self._variables(self._used_anywhere)
+        else:
+            named, declared = chosen.chosen_constraints(declaration.constraints, chance)
+            own = list({id(c): c for c in named if id(c) in self._stated}.values())
+            self._add_helpers(recourse, own)
+            bounded = [*self._variables(self._leaves_of(own)), *declared]
+        rows = [(c, c.expr) for c in own if c.ctype is pyo.Constraint]
+        leaves, bounds = self._leaves_of(own), []
+        for variable, side, inside in self._uncertain_bounds(bounded, uncertain):
+            leaves |= inside
+            if id(variable) not in recourse:
+                bound = getattr(variable, side)
+                sides = (bound, variable) if side == "lower" else (variable, bound)
+                rows.append((variable, InequalityExpression(sides, False)))
+                bounds.append((variable, side))
+        if not recourse:
+            self._warn_of_equality(chance, own, uncertain)
+        return Template(
+            rows,
+            [entry for key, entry in uncertain.items() if key in leaves],
+            list(recourse.values()),
+            [c for c in own if c.ctype is pyo.Constraint],
+            [c for c in own if c.ctype is pyo.SOSConstraint],
+            bounds,
+        )
+
+    def _warn_of_equality(self, chance: Any, own: list[Any], uncertain: dict[int, Any]) -> None:
+        for constraint in (c for c in own if getattr(c, "equality", False)):
+            if not uncertain.keys().isdisjoint(self._scan(constraint)):
+                chance.parent_component().warn_once(
+                    "equality",
+                    f"{constraint.name} is an equality with uncertain data, which one decision can"
+                    " hardly meet in many scenarios. Name the variables that adapt to the scenario"
+                    " in recourse=.",
+                )
+                return
+
+    def _uncertain_bounds(
+        self, variables: list[Any], uncertain: dict[int, Any]
+    ) -> Iterable[tuple[Any, str, set[int]]]:
+        """Each variable and side whose bound is uncertain, with the leaves of that bound."""
+        for variable in {id(v): v for v in variables if id(v) not in uncertain}.values():
+            for side in ("lower", "upper"):
+                bound = getattr(variable, side)
+                if hasattr(bound, "is_expression_type"):
+                    leaves = self._scanner.leaves([bound])
+                    if not leaves.isdisjoint(uncertain):
+                        yield variable, side, leaves
+
+    def _add_helpers(self, recourse: dict[int, Any], constraints: list[Any]) -> None:
+        """The variables that Piecewise and gdp.hull made for a recourse variable are recourse."""
+        if not recourse:
+            return
+        helpers = {id(v): v for v in self._variables(self._leaves_of(constraints)) if _is_helper(v)}
+        links = [leaves for c in constraints if helpers.keys() & (leaves := self._scan(c))]
+        while reached := {
+            key: helpers.pop(key)
+            for leaves in links
+            if not recourse.keys().isdisjoint(leaves)
+            for key in helpers.keys() & leaves
+        }:
+            recourse |= reached
+
+    def _scan(self, component: Any) -> set[int]:
+        if id(component) not in self._leaves:
+            is_set = component.ctype is pyo.SOSConstraint
+            roots = component.get_variables() if is_set else [component.expr]
+            self._leaves[id(component)] = self._scanner.leaves(roots)
+        return self._leaves[id(component)]
+
+    def _leaves_of(self, components: Iterable[Any]) -> set[int]:
+        return set().union(*map(self._scan, components))
+
+    def _variables(self, leaves: set[int]) -> list[Any]:
+        """The variables among the leaves, in an order that is the same in every run."""
+        seen = self._scanner.seen
+        found = [seen[key] for key in leaves if seen[key].is_variable_type()]
+        return sorted(found, key=lambda variable: self._scanner.order[id(variable)])
+
+    @cached_property
+    def _used_anywhere(self) -> set[int]:
+        return self._leaves_of(self._stated.values()) | self._used_beside_constraints
+
+    @cached_property
+    def _used_beside_constraints(self) -> set[int]:
+        """The leaves of the objective, the risks and the rows that rules gave."""
+        used = self._leaves_of(self.components.objectives)
+        for chance in self.components.chances:
+            declaration = chance.declaration
+            used |= self._scanner.leaves([declaration.risk, *(r for _, r in declaration.traced)])
+            for label in declaration.labels if declaration.samples is None else ():
+                inside = scenario_components(chance.scenario[label])
+                used |= self._leaves_of([*inside.constraints, *inside.sos])
+        return used
+
+    def _used_elsewhere(self, templates: dict[int, Template]) -> set[int]:
+        """The leaves that something uses as the model's own, and not as a scenario's copy."""
+        used = set(self._used_beside_constraints)
+        claimed: set[int] = set()
+        for template in templates.values():
+            own = [*template.constraints, *template.sos]
+            claimed.update(map(id, own))
+            used |= self._leaves_of(own) - set(map(id, template.recourse))
+        return used | self._leaves_of(c for key, c in self._stated.items() if key not in claimed)
+
+
+def _returned(chance: Any) -> Iterable[Any]:
+    return (c for constraints in chance.declaration.returned.values() for c in constraints)
+
+
+def _with_derivatives(variables: list[Any], components: Components) -> dict[int, Any]:
+    """The free ones by `id`. The derivative of a state that is recourse is recourse."""
+    states = {id(variable.parent_component()) for variable in variables}
+    for component in components.variables if variables else ():
+        if hasattr(component, "get_state_var") and id(component.get_state_var()) in states:
+            variables = [*variables, *component.values()]
+    return {id(variable): variable for variable in variables if not variable.fixed}
+
+
+def _is_helper(variable: Any) -> bool:
+    block = variable.parent_block()
+    if block is None:
+        return False
+    return isinstance(block.parent_component(), pyo.Piecewise) or (
+        block.local_name == "disaggregatedVars"
+        or variable.parent_component().local_name == "_disaggregatedVars"
+    )
+
+
+def _require_use(chances: list[Any], templates: dict[int, Template]) -> None:
+    """Each uncertain component must stand in a row of some index of its chance constraint."""
+    used: dict[int, set[int]] = {}
+    for chance in chances:
+        own = used.setdefault(id(chance.parent_component()), set())
+        own.update(map(id, templates[id(chance)].symbols))
+    for chance in {id(c.parent_component()): c for c in chances}.values():
+        if not chance.declaration.uncertain:
+            continue
+        by_component: dict[str, list[Any]] = {}
+        for item in chosen.uncertain_items(chance.declaration.uncertain, chance):
+            entries = by_component.setdefault(item.parent_component().name, [])
+            entries += chosen.uncertain_entries(item)
+        for name, entries in by_component.items():
+            if used[id(chance.parent_component())].isdisjoint(map(id, entries)):
+                which = "active" if chance.declaration.constraints is None else "chosen and active"
+                raise ValueError(
+                    f"{chance.parent_component().name}: no {which} constraint contains the"
+                    f" uncertain {name}. A number that was computed from it with value(), or"
+                    " copied into another Param, cannot follow it: write the constraint with"
+                    f" {name} itself."
+                )
