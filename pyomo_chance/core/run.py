@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ class Run:
     def __init__(
         self, problem: Problem, options: Options, clock: Clock, listener: Listener | None
     ) -> None:
-        self._original, self._options, self._listener = problem, options, listener
+        self.original, self._options, self._listener = problem, options, listener
         self.scaled = scale(problem)
         self.problem, self.clock, self.tee = self.scaled.problem, clock, listener is not None
         self.random = np.random.default_rng(options.seed)
@@ -102,7 +103,7 @@ class Run:
 
     def forget_start(self) -> None:
         """For a method whose answer must be its own, even if the model's values are better."""
-        self._incumbent = Incumbent(self._original, self.scaled.objective)
+        self._incumbent = Incumbent(self.original, self.scaled.objective)
 
     def record(self, x: Array, **details: float) -> None:
         """Add an iterate to the history, and offer it."""
@@ -110,13 +111,12 @@ class Run:
         failed, self.latest = scenarios.failing(scenarios.excess(x)), x
         if self.x is None or scenarios.affordable(failed):
             self.offer(x)
-        best = self._incumbent.best
         iteration = Iteration(
             phase=self._phase,
             time=self.clock.elapsed,
             objective=self.problem.program.objective.value(x) * self.scaled.objective,
             reliability=float(reliabilities(scenarios, failed).min(initial=1.0)),
-            best=None if best is None else best.objective,
+            best=None,
             details={name: float(value) for name, value in details.items()},
             x=(
                 tuple((x * self.scaled.variables).tolist())
@@ -124,6 +124,12 @@ class Run:
                 else None
             ),
         )
+        self.log(iteration)
+
+    def log(self, iteration: Iteration) -> None:
+        """Add an iterate to the history, with this run's best verified objective."""
+        best = self._incumbent.best
+        iteration = replace(iteration, best=None if best is None else best.objective)
         self._history.append(iteration)
         self.say(iteration)
 
@@ -161,7 +167,7 @@ class Run:
         if self.diverged and ending is not Ending.OPTIMAL:
             notes = [*notes, "The objective seems unbounded: the iterates diverged."]
         trusted = self.bound <= self.value + _BOUND_NOISE * max(abs(self.value), 1.0)
-        if self._original.loses_digits_at(best.objective if best else 0.0):
+        if self.original.loses_digits_at(best.objective if best else 0.0):
             trusted, notes = False, [*notes, _LOST_DIGITS] if best else notes
             ending = Ending.FEASIBLE if ending is Ending.LOCAL else ending
         if ending is Ending.OPTIMAL and not trusted:

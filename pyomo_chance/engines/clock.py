@@ -39,6 +39,10 @@ class Clock:
         if self.expired:
             raise Stopped
 
+    def reserve(self, seconds: float) -> None:
+        """End this much earlier, for work that must follow; but keep most of the time left."""
+        self._limit -= min(seconds, self.remaining / 2)
+
     @contextmanager
     def allowing(self, seconds: float) -> Iterator[None]:
         """Cut the work inside short after `seconds`, and go on with what follows it."""

@@ -94,6 +94,8 @@ class Engine:
         return solution.without_proof() if _is_out_of_range(program, solution) else solution
 
     def _dispatch(self, program: Program, search: Search, extends: bool, prove: bool) -> Solution:
+        if search.separator is not None:
+            return self._scip(program, search)
         if program.is_linear:
             return self._highs.solve(program, search, extends)
         if program.is_convex_quadratic and not program.has_integers:
@@ -101,13 +103,16 @@ class Engine:
             if solution.status is not Status.FAILED:
                 return solution
         if prove or program.has_integers or not program.is_smooth:
-            from pyomo_chance.engines import scip
-
-            return scip.solve(program, self._clock, search)
+            return self._scip(program, search)
         solution = ipopt.solve(program, self._clock, self._ipopt_options)
         if solution.x is not None and program.is_convex_quadratic:
             return replace(solution, status=Status.OPTIMAL)
         return solution
+
+    def _scip(self, program: Program, search: Search) -> Solution:
+        from pyomo_chance.engines.scip.model import solve
+
+        return solve(program, self._clock, search)
 
     @cached_property
     def _highs(self) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import highspy
 import numpy as np
 
-from pyomo_chance.algebra.arrays import no_indices
+from pyomo_chance.algebra.arrays import Array, Sparse, no_indices
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.scheduler import own_threads
 from pyomo_chance.engines.solution import ABSOLUTE_GAP, OptionError, Search, Solution, Status
@@ -124,6 +124,45 @@ class Highs:
         elif matrix.nnz > _POLLED_ENTRIES:
             highs.cbSimplexInterrupt.subscribe(poll)
         return highs
+
+
+class WarmLP:
+    """One small linear program, solved for many right sides with as little overhead as can be."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock, self._highs = clock, highspy.Highs()
+        for name, value in {**_OPTIONS, "presolve": "off"}.items():
+            self._highs.setOptionValue(name, value)
+        self._rows = no_indices()
+
+    def load(self, matrix: Sparse, cost: Array, lower: Array, upper: Array) -> None:
+        """A program of the last one's shape starts from its basis."""
+        highs, (count, width) = self._highs, matrix.shape
+        basis = highs.getBasis() if (highs.getNumRow(), highs.getNumCol()) == matrix.shape else None
+        highs.passModel(
+            *(width, count, matrix.nnz),
+            *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0, cost),
+            *(lower, upper, np.full(count, -np.inf), np.zeros(count)),
+            *(matrix.indptr, matrix.indices, matrix.data, np.zeros(width, dtype=np.int32)),
+        )
+        if basis is not None and basis.valid:
+            highs.setBasis(basis)
+        self._rows = np.arange(count, dtype=np.int32)
+
+    def solve(self, lower: Array, upper: Array) -> Solution:
+        """With these sides for the rows. Only OPTIMAL and FAILED are told apart."""
+        highs = self._highs
+        highs.changeRowsBounds(len(self._rows), self._rows, lower, upper)
+        highs.setOptionValue("time_limit", highs.getRunTime() + self._clock.remaining)
+        highs.run()
+        if highs.getModelStatus() not in (_MODEL.kOptimal, _MODEL.kInfeasible):
+            self._clock.check()
+            highs.clearSolver()
+            highs.run()
+        if highs.getModelStatus() != _MODEL.kOptimal:
+            return Solution(Status.FAILED)
+        values = highs.getSolution()
+        return Solution(Status.OPTIMAL, np.array(values.col_value), -np.array(values.row_dual))
 
 
 def _without_presolve(search: Search) -> Search:

@@ -5,7 +5,7 @@ import math
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyomo_chance.algebra.arrays import Array
 
@@ -56,11 +56,29 @@ class Solution:
         return replace(self, status=weaker.get(self.status, self.status), bound=-math.inf)
 
 
+class Cut(NamedTuple):
+    """The row `coefficients @ x[columns] <= upper`."""
+
+    columns: Array
+    coefficients: Array
+    upper: float
+
+
+# Takes a point and `decide`, and returns cuts that the point violates. With `decide`, the point is
+# a candidate solution, which is accepted if there are none.
+Separator = Callable[[Array, bool], list[Cut]]
+
+
+class NoCut(Exception):
+    """No valid cut removes a point that must go, so a branch and cut has to give up."""
+
+
 @dataclass(frozen=True)
 class Search:
     """Limits of a branch and bound, which starts from the program's start if that is complete.
 
     `on_solution` sees each better point. `light` skips costly heuristics and restarts.
+    `separator` stands for further constraints, which makes the search a branch and cut.
     """
 
     gap: float = 1e-6
@@ -71,6 +89,7 @@ class Search:
     tee: bool = False
     options: Mapping[str, Any] = field(default_factory=dict)
     on_solution: Callable[[Array], object] | None = None
+    separator: Separator | None = None
 
 
 class OptionError(ValueError):

@@ -47,12 +47,15 @@ class Formulation:
         return np.isin(self.binary, np.flatnonzero(values > 0.5))
 
 
-def formulate(bounded: BoundedRows) -> Formulation:
+def formulate(bounded: BoundedRows, also: Array | None = None) -> Formulation:
+    """The scenarios of the mask `also` get a binary even if none of their rows needs one."""
     problem, scenarios = bounded.problem, bounded.problem.scenarios
     rows, chain, rise = _chains(scenarios, bounded.maxima)
     head = np.diff(chain, prepend=-1) != 0
     scenario, soft = scenarios.scenario[rows], rise >= 0
     binary, needing = np.full(len(scenarios), -1), np.unique(scenario[soft])
+    if also is not None:
+        needing = np.union1d(needing, np.flatnonzero(also))
     binary[needing] = len(problem.variables) + np.arange(len(needing))
     # A chain's first link is its first scenario's binary itself.
     links = np.flatnonzero(soft & ~head)

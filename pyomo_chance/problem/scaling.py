@@ -79,7 +79,7 @@ def scale(problem: Problem) -> Scaled:
     constraints = _scaled_constraints(problem.program, units)
     scenarios, row_units = _scaled_scenarios(problem.scenarios, units)
     program = Program(variables, objective.scaled(1 / objective_unit), constraints)
-    return Scaled(Problem(program, scenarios), units, objective_unit, row_units)
+    return Scaled(Problem(program, scenarios, problem.public), units, objective_unit, row_units)
 
 
 def _row_units(functions: Functions, scales: Array) -> Array:

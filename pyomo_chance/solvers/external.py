@@ -79,6 +79,8 @@ class PyomoBackend:
         return solver
 
     def __call__(self, program: Program, search: Search) -> Solution:
+        if (program.variables.lower > program.variables.upper).any():
+            return Solution(Status.INFEASIBLE)  # Pyomo would not write a variable that no row uses.
         began = time.perf_counter()
         solution = self._solve(program, search)
         if solution.status not in (Status.INFEASIBLE, Status.UNBOUNDED):

@@ -4,6 +4,8 @@ from dataclasses import replace
 from typing import Any
 
 from pyomo_chance.core.options import LocalOptions, Options
+from pyomo_chance.core.run import Method
+from pyomo_chance.decomposition.methods import automatic, decomposed, proving
 from pyomo_chance.methods import adm, alsox, cvar, dca, sca
 from pyomo_chance.methods.penalty_dc import method as penalty_dc
 from pyomo_chance.methods.regularized import method as regularized
@@ -25,32 +27,34 @@ _CONTINUOUS = (refusals.variable_risk, refusals.nonsmooth, refusals.integers)
 _MANY, _FEW = 100_000, 500
 
 
+def _local(method: Method) -> Method:
+    return decomposed(finishing_in_time(method))
+
+
 @register("ccp_penaltydc", doc="Chance constraints by the penalty DC method")
 class PenaltyDC(ChanceSolver):
-    recipe = Recipe(finishing_in_time(penalty_dc.solve), penalty_dc.PenaltyOptions, _SMOOTH, _MANY)
+    recipe = Recipe(_local(penalty_dc.solve), penalty_dc.PenaltyOptions, _SMOOTH, _MANY)
 
 
 @register("ccp_adm", doc="Chance constraints by the alternating direction method")
 class Adm(ChanceSolver):
-    recipe = Recipe(finishing_in_time(adm.solve), adm.AdmOptions, _CONTINUOUS)
+    recipe = Recipe(_local(adm.solve), adm.AdmOptions, _CONTINUOUS)
 
 
 @register("ccp_sqp", doc="Chance constraints by trust-region penalty SQP")
 class Sqp(ChanceSolver):
-    recipe = Recipe(finishing_in_time(sqp.solve), sqp.SqpOptions, _CONTINUOUS)
+    recipe = Recipe(_local(sqp.solve), sqp.SqpOptions, _CONTINUOUS)
 
 
 @register("ccp_regularized", doc="Chance constraints by regularized complementarity")
 class Regularized(ChanceSolver):
-    recipe = Recipe(
-        finishing_in_time(regularized.solve), regularized.RegularizedOptions, _CONTINUOUS
-    )
+    recipe = Recipe(_local(regularized.solve), regularized.RegularizedOptions, _CONTINUOUS)
 
 
 @register("ccp_sqpgs", doc="Nonsmooth models by SQP with gradient sampling")
 class SqpGs(ChanceSolver):
     recipe = Recipe(
-        finishing_in_time(sqpgs.solve),
+        _local(sqpgs.solve),
         sqpgs.SamplingOptions,
         (refusals.variable_risk, refusals.integers, refusals.no_gradient, refusals.too_wide),
     )
@@ -63,23 +67,27 @@ class Cvar(ChanceSolver):
 
 @register("ccp_dca", doc="Chance constraints by the DC algorithm")
 class Dca(ChanceSolver):
-    recipe = Recipe(finishing_in_time(dca.solve), LocalOptions, _SMOOTH)
+    recipe = Recipe(_local(dca.solve), LocalOptions, _SMOOTH)
 
 
 @register("ccp_sca", doc="Chance constraints by sequential convex approximation")
 class Sca(ChanceSolver):
-    recipe = Recipe(finishing_in_time(sca.solve), LocalOptions, _SMOOTH)
+    recipe = Recipe(_local(sca.solve), LocalOptions, _SMOOTH)
 
 
 @register("ccp_alsox", doc="Chance constraints by ALSO-X+")
 class AlsoX(ChanceSolver):
-    recipe = Recipe(finishing_in_time(alsox.solve), alsox.AlsoXOptions, _SMOOTH)
+    recipe = Recipe(_local(alsox.solve), alsox.AlsoXOptions, _SMOOTH)
 
 
 @register("ccp_bigm", doc="Chance constraints by an exact mixed-integer reformulation")
 class BigM(ChanceSolver):
     recipe = Recipe(
-        exact.solve, exact.BigMOptions, (refusals.too_many_samples,), _FEW, steering.big_m
+        decomposed(exact.solve, proving),
+        exact.BigMOptions,
+        (refusals.too_many_samples,),
+        _FEW,
+        steering.big_m,
     )
 
     def check_options(self, given: dict[str, Any]) -> Options:
@@ -101,7 +109,7 @@ class BigM(ChanceSolver):
 @register("ccp", doc="Chance constraints by the methods that suit the model")
 class Automatic(ChanceSolver):
     recipe = Recipe(
-        auto.solve,
+        decomposed(auto.solve, automatic),
         auto.AutoOptions,
         (refusals.integers_not_for_scip, refusals.no_gradient),
         _MANY,

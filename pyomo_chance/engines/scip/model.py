@@ -1,4 +1,4 @@
-"""SCIP, for the global solution of quadratic and nonlinear programs, with or without integers."""
+"""Write a program into a SCIP model, solve it, and say what is proven."""
 
 import math
 from itertools import pairwise
@@ -12,10 +12,12 @@ from pyomo_chance.algebra.arrays import Array, Sparse
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.algebra.intervals import term_range
 from pyomo_chance.algebra.shape import PRODUCT
-from pyomo_chance.engines.clock import Clock
-from pyomo_chance.engines.scip_range import sees_every_point, written_with
+from pyomo_chance.engines.clock import Clock, Stopped
+from pyomo_chance.engines.scip.lazy import Lazy
+from pyomo_chance.engines.scip.ranges import sees_every_point, written_with
 from pyomo_chance.engines.solution import (
     ABSOLUTE_GAP,
+    NoCut,
     OptionError,
     Search,
     Solution,
@@ -45,6 +47,8 @@ _MOST_REPEATS = 2
 
 def solve(program: Program, clock: Clock, search: Search) -> Solution:
     solution = _run(program, clock, search)
+    if solution.status is Status.UNBOUNDED and search.separator is not None:
+        return Solution(Status.FAILED)
     if solution.status is Status.UNBOUNDED:
         feasible = _run(program.without_objective(), clock, search)
         if feasible.x is None:
@@ -66,16 +70,23 @@ def _run(program: Program, clock: Clock, search: Search) -> Solution:
     builder = _Builder(model, program.variables, clock)
     builder.add_constraints(program.constraints)
     builder.set_objective(program)
-    builder.offer_start()
     model.includeEventhdlr(_Poll(clock), "clock", "stops the search at Ctrl-C")
     _set_options(model, search, min(clock.remaining, search.seconds))
+    lazy = None if search.separator is None else Lazy(search.separator, builder.x)
+    if lazy is not None:
+        lazy.join(model)
+    builder.offer_start()
     model.optimize()
-    status = _STATUSES.get(model.getStatus(), Status.FAILED)
+    status, bound = _STATUSES.get(model.getStatus(), Status.FAILED), model.getDualbound()
+    if lazy is not None and lazy.error is not None:
+        if not isinstance(lazy.error, Stopped | NoCut):
+            raise lazy.error
+        status = Status.LIMIT if isinstance(lazy.error, Stopped) else Status.FAILED
+        bound = lazy.last_bound
     if status not in (Status.OPTIMAL, Status.LIMIT):
         return Solution(status)
     best = model.getBestSol() if model.getNSols() else None
     x = None if best is None else np.array([model.getSolVal(best, v) for v in builder.x])
-    bound = model.getDualbound()
     bound = -math.inf if model.isInfinity(abs(bound)) else bound
     return Solution(status, x, None, bound, model.getNLPIterations())
 

@@ -1,0 +1,1 @@
+"""Two-stage problems: rays of small scenario LPs become rows in the first-stage variables."""

@@ -1,0 +1,116 @@
+"""Prove an optimum with one binary for each scenario, and no recourse variable in the program.
+
+Luedtke, "A branch-and-cut decomposition algorithm for solving chance-constrained mathematical
+programs with finite support".
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.algebra.intervals import Interval
+from pyomo_chance.core.options import Options
+from pyomo_chance.core.outcome import Ending
+from pyomo_chance.core.run import Proven, Run
+from pyomo_chance.decomposition.rounds import GAP_NOISE, Rounds
+from pyomo_chance.decomposition.separation import Separation
+from pyomo_chance.engines.engine import SCIP_OPERATIONS
+from pyomo_chance.engines.solution import Search, Status
+from pyomo_chance.formulations.big_m import derive_big_m
+from pyomo_chance.formulations.box import implied_box
+from pyomo_chance.formulations.formulation import Formulation, formulate
+from pyomo_chance.problem.errors import NoBigM
+from pyomo_chance.problem.presolve import apply_quantile_bounds
+from pyomo_chance.problem.problem import Problem
+from pyomo_chance.problem.program import Constraints
+from pyomo_chance.strategy import exact
+from pyomo_chance.subproblems.starts import presolved
+
+# Points whose objective is worse than the best by more than this share are of no interest.
+_CUTOFF_MARGIN = 1e-4
+# The share of the remaining time that is kept for the last solve on the selection.
+_RESERVE = 0.05
+
+
+def branch_and_cut(rounds: Rounds, gap: float, seconds: float) -> Status:
+    """Raises the run's bound, and offers its points. OPTIMAL means that the gap is closed.
+
+    FAILED means that more time would not help, and that another proof is needed.
+    """
+    if (
+        not rounds.stages.has_linear_technology
+        or not rounds.stages.master.operations <= SCIP_OPERATIONS
+    ):
+        return Status.FAILED
+    with rounds.run.phase("branch and cut"):
+        return _search(rounds, gap, seconds)
+
+
+def _search(rounds: Rounds, gap: float, seconds: float) -> Status:
+    run = rounds.run
+    inner = Run(rounds.master.problem, Options(), run.clock, None)
+    problem, units, x = presolved(inner, quantile_bounds=False), inner.scaled.variables, rounds.x
+    x = None if x is None else x / units
+    box = _box(problem, x)
+    try:
+        formulation = _without_rays(rounds, problem, box, x)
+    except NoBigM:
+        return Status.FAILED
+    separation = Separation(rounds, problem.scenarios, units, formulation.binary, box)
+    program, resolution = formulation.program, inner.scaled.resolution
+    start = np.full(len(program.variables), np.nan)
+    if x is not None:
+        start = formulation.start(x, rounds.failed())
+    program = replace(program, objective=program.objective.scaled(1 / resolution)).started_at(start)
+    seconds = min(seconds, (1 - _RESERVE) * run.clock.remaining)
+    search = Search(gap=gap, seconds=seconds, tee=run.tee, separator=separation)
+    solution = run.engine().solve(program, search, prove=True)
+    if formulation.caveat is None:
+        if solution.status is Status.INFEASIBLE and x is None:
+            raise Proven(Ending.INFEASIBLE, "No point leaves enough scenarios a feasible recourse.")
+        bound = solution.bound * resolution * inner.scaled.objective
+        run.bound = max(run.bound, bound / run.scaled.objective)
+    if solution.x is not None:
+        found, dropped = solution.x[: len(units)] * units, formulation.dropped(solution.x)
+        rounds.converge(partial(_clean_up, found, dropped), None)
+    if run.gap_is_closed(gap + GAP_NOISE):
+        return Status.OPTIMAL
+    return Status.LIMIT if solution.status is Status.LIMIT else Status.FAILED
+
+
+def _without_rays(rounds: Rounds, problem: Problem, box: Interval, x: Array | None) -> Formulation:
+    """The big-M program of the rows that have no recourse, with a binary for every scenario.
+
+    Of the rays so far it has only what holds whichever scenarios are dropped.
+    """
+    run, scenarios = rounds.run, problem.scenarios
+    # The master lists a scenario's own rows before those from rays.
+    place = scenarios.origin - rounds.master.problem.scenarios.starts[scenarios.scenario]
+    own = place < np.diff(rounds.stages.master.scenarios.starts)[scenarios.scenario]
+    plain = replace(apply_quantile_bounds(problem), scenarios=scenarios.keep(own))
+    plain = plain.with_program(variables=replace(plain.variables, lower=box[0], upper=box[1]))
+    guess = plain.starting_point() if x is None else x
+    bounded = derive_big_m(plain, run.engine(), run.clock.check, guess)
+    return formulate(bounded, also=rounds.stages.places[:, 0] >= 0)
+
+
+def _box(problem: Problem, x: Array | None) -> Interval:
+    """Bounds on every feasible point that is about as good as `x`, or better."""
+    program, variables = problem.program, problem.variables
+    if x is not None:
+        value = program.objective.value(x)
+        limit = value - program.objective.constant + _CUTOFF_MARGIN * (1 + abs(value))
+        program = program.with_constraints(
+            Constraints.at_most(program.objective.as_function(), limit)
+        )
+    low, high = implied_box(replace(problem, program=program), (variables.lower, variables.upper))
+    return low[: len(variables)], high[: len(variables)]
+
+
+def _clean_up(x: Array, dropped: Array, run: Run, options: Any) -> Ending | None:
+    run.forget_start()
+    exact._clean_up(run, presolved(run), x / run.scaled.variables, dropped)
+    return None

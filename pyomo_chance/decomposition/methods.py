@@ -1,0 +1,108 @@
+"""Each solver's method on a problem with linear recourse. Other problems pass through unchanged."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from pyomo_chance.core.options import LocalOptions, Options
+from pyomo_chance.core.outcome import Ending
+from pyomo_chance.core.run import Method, Run
+from pyomo_chance.decomposition.branch_and_cut import branch_and_cut
+from pyomo_chance.decomposition.rounds import NeedsWholeProblem, Rounds
+from pyomo_chance.decomposition.stages import split
+from pyomo_chance.engines.solution import Status
+from pyomo_chance.search import exchange
+from pyomo_chance.strategy import bounds, exact
+from pyomo_chance.strategy.first_point import quick_answer
+from pyomo_chance.strategy.move_search import MoveSearch
+from pyomo_chance.subproblems.starts import presolved
+from pyomo_chance.subproblems.subproblem import Subproblem
+
+Driver = Callable[[Rounds, Method, Any], Ending | None]
+
+# `ccp` gives a proof so many seconds where one is likely, and otherwise so many at first.
+_LIKELY_PROOF, _UNLIKELY_PROOF = 30.0, 5.0
+
+
+def local(rounds: Rounds, method: Method, options: LocalOptions) -> Ending | None:
+    """For the local methods."""
+    rounds.warm = options.polish
+    rounds.first_rows()
+    return rounds.improve(method, options)
+
+
+def proving(rounds: Rounds, method: Method, options: exact.BigMOptions) -> Ending | None:
+    """For `ccp_bigm`. Another solver, or options for HiGHS, get the master as a plain MILP."""
+    if options.big_m is not None:
+        raise NeedsWholeProblem
+    run, gap = rounds.run, exact.gap_for(rounds.run.problem, options.gap)
+    rounds.warm = options.warm_start
+    rounds.first_rows()
+    if options.solver is None and not options.solver_options:
+        if options.warm_start and rounds.can_descend and not rounds.stages.has_fixed_technology:
+            with run.clock.allowing(run.clock.remaining / 3):
+                rounds.improve(_quick_answer, options)
+        status = branch_and_cut(rounds, gap, math.inf)
+        if status is not Status.FAILED:
+            return Ending.OPTIMAL if status is Status.OPTIMAL else Ending.TIME_LIMIT
+    return rounds.prove(method, options, gap) or Ending.FEASIBLE
+
+
+def automatic(rounds: Rounds, method: Method, options: Any) -> Ending | None:
+    """For `ccp`: searches on the master, in turns with ever longer attempts at a proof."""
+    run, gap = rounds.run, exact.gap_for(rounds.run.problem, options.gap)
+    run.say("The recourse is linear, so each scenario is checked by a small LP of its own.")
+    rounds.first_rows()
+    status = Status.LIMIT
+    if rounds.stages.has_fixed_technology or not rounds.can_descend:
+        status = branch_and_cut(rounds, gap, _LIKELY_PROOF)
+    if status is Status.OPTIMAL:
+        return Ending.OPTIMAL
+    if not rounds.can_descend:
+        return rounds.prove(method, options, gap)
+    rounds.improve(_quick_answer, options)
+    rounds.attempt(_bound, options)
+    seconds = _UNLIKELY_PROOF
+    while not run.gap_is_closed(gap):
+        rounds.improve(_search, options)
+        if status is Status.LIMIT:
+            status = branch_and_cut(rounds, gap, seconds if run.x is not None else _LIKELY_PROOF)
+        if status is Status.FAILED:
+            # `ccp` itself makes what proof it can of the master.
+            return rounds.prove(method, options, gap)
+        if status is Status.OPTIMAL:
+            break
+        if not run.clock.limited:
+            return None
+        seconds *= 2
+    return Ending.OPTIMAL
+
+
+def decomposed(method: Method, driver: Driver = local) -> Method:
+    # Unlike a closure, this can be sent to another process.
+    return partial(_decomposed, method, driver)
+
+
+def _decomposed(method: Method, driver: Driver, run: Run, options: Options) -> Ending | None:
+    stages = split(run.original)
+    if stages is not None and len(stages.first):
+        with suppress(NeedsWholeProblem):
+            return driver(Rounds(run, stages, options), method, options)
+    return method(run, options)
+
+
+def _quick_answer(run: Run, options: Options) -> None:
+    quick_answer(Subproblem(run, presolved(run)), exchange.WORK / 2)
+
+
+def _search(run: Run, options: Options) -> None:
+    search = MoveSearch(Subproblem(run, presolved(run)), None)
+    search.until_stalled(lambda: False)
+    search.settle()
+
+
+def _bound(run: Run, options: Options) -> None:
+    if run.x is not None:
+        run.bound = bounds.quantile_bound(run, presolved(run), run.x)
