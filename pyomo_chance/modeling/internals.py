@@ -101,6 +101,17 @@ def attach_symbol_map(results: Any, symbol_map: Any) -> None:
     results._smap = symbol_map
 
 
+def record_values(solutions: Any, variables: list[Any], values: list[float]) -> None:
+    """Add the variables' values to the latest of a model's `solutions`."""
+    entries = solutions[-1]._entry["variable"]
+    entries.update((id(v), (v, {"Value": value})) for v, value in zip(variables, values))
+
+
+def own_bounds(variable: Any) -> tuple[Any, Any]:
+    """The bounds as they were given, without those of the domain."""
+    return variable._lb, variable._ub
+
+
 def external_function(node: Any) -> Any:
     """The ExternalFunction component that an expression calls."""
     return node._fcn

@@ -1,17 +1,21 @@
 """Put a verified point into the model, or into the results for `solutions.load_from`."""
 
+from collections.abc import Iterator
 from typing import Any
 
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core import SymbolMap
+from pyomo.core.base.component_namer import index_repr
 from pyomo.core.base.PyomoModel import ModelSolutions
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus
 
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.core.outcome import Ending, Outcome
-from pyomo_chance.modeling.internals import attach_symbol_map
+from pyomo_chance.modeling.internals import attach_symbol_map, record_values
 from pyomo_chance.modeling.reading.reader import Reading
 from pyomo_chance.modeling.views import keep_recourse
+from pyomo_chance.solvers.duals import dual_suffix, duals
 
 
 def set_values(reading: Reading, x: Array) -> None:
@@ -51,36 +55,62 @@ class _Recourse:
 
 
 def load(model: Any, reading: Reading, outcome: Outcome) -> None:
-    """Go through `model.solutions` where there is one, which is where Pyomo's tools look."""
+    """Also record the solution in `model.solutions`, which is where Pyomo's tools look."""
     assert outcome.best is not None
-    if not isinstance(getattr(model, "solutions", None), ModelSolutions):
+    with PauseGC():
+        if isinstance(getattr(model, "solutions", None), ModelSolutions):
+            # Results of its own, because Pyomo prints a warning for the status of a limit.
+            carrier = SolverResults()
+            carrier.solver.status = SolverStatus.ok
+            _insert(carrier, reading, outcome, {})
+            model.solutions.load_from(carrier)
+            # Naming each variable, only for Pyomo to look the names up, would take far longer.
+            record_values(model.solutions, reading.variables, outcome.best.x.tolist())
         set_values(reading, outcome.best.x)
-        return
-    # Results of its own, because Pyomo prints a warning for the status of a limit.
-    carrier = SolverResults()
-    carrier.solver.status = SolverStatus.ok
-    attach(carrier, reading, outcome)
-    model.solutions.load_from(carrier)
+    suffix = dual_suffix(model)
+    if suffix is not None:
+        suffix.clear_all_values()
+        suffix.update(duals(reading, outcome.best))
 
 
 def attach(results: Any, reading: Reading, outcome: Outcome) -> None:
     """Put the point into the results, for `model.solutions.load_from`."""
     assert outcome.best is not None
+    with PauseGC():
+        objects = dict(zip(_names(reading.variables), reading.variables))
+        values = {name: {"Value": value} for name, value in zip(objects, outcome.best.x.tolist())}
+        recourse = _recourse(reading, outcome.best.x)
+        if recourse:
+            objects["(recourse)"], values["(recourse)"] = _Recourse(recourse), {"Value": 1}
+        found = duals(reading, outcome.best) if dual_suffix(reading.model) is not None else []
+        constraints = dict(zip(_names([constraint for constraint, _ in found]), found))
+        objects |= {name: constraint for name, (constraint, _) in constraints.items()}
+        solution = _insert(results, reading, outcome, objects)
+        solution.variable.update(values)
+        solution.constraint.update({name: {"Dual": d} for name, (_, d) in constraints.items()})
+
+
+def _insert(results: Any, reading: Reading, outcome: Outcome, objects: dict[str, Any]) -> Any:
+    """Give the results a solution with the objective's value, and names for these objects."""
+    assert outcome.best is not None
     solution, symbols = Solution(), SymbolMap()
-    solution.status = (
-        SolutionStatus.optimal if outcome.ending is Ending.OPTIMAL else SolutionStatus.feasible
-    )
-    for variable, value in zip(reading.variables, outcome.best.x.tolist()):
-        symbols.addSymbol(variable, name := variable.name)
-        solution.variable[name] = {"Value": value}
-    recourse = _recourse(reading, outcome.best.x)
-    if recourse:
-        symbols.addSymbol(_Recourse(recourse), "(recourse)")
-        solution.variable["(recourse)"] = {"Value": 1}
+    is_optimal = outcome.ending is Ending.OPTIMAL
+    solution.status = SolutionStatus.optimal if is_optimal else SolutionStatus.feasible
+    symbols.addSymbols([(item, name) for name, item in objects.items()])
     if reading.objective is not None:
-        symbols.addSymbol(reading.objective, reading.objective.name)
-        solution.objective[reading.objective.name] = {
-            "Value": reading.sense * outcome.best.objective
-        }
+        name = reading.objective.name
+        symbols.addSymbol(reading.objective, name)
+        solution.objective[name] = {"Value": reading.sense * outcome.best.objective}
     results.solution.insert(solution)
     attach_symbol_map(results, symbols)
+    return solution
+
+
+def _names(entries: list[Any]) -> Iterator[str]:
+    """As `entry.name`, but each component is named only once."""
+    components: dict[int, str] = {}
+    for entry in entries:
+        component = entry.parent_component()
+        if id(component) not in components:
+            components[id(component)] = component.name
+        yield components[id(component)] + ("" if entry is component else index_repr(entry.index()))

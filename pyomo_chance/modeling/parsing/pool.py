@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from pyomo_chance.algebra.shape import External
-from pyomo_chance.modeling import inputs
+from pyomo_chance.modeling.internals import own_bounds
 from pyomo_chance.modeling.parsing.forms import Form, Term, identity
 
 KINKS = frozenset({"abs", "max", "min"})
 # An integer variable's bound of 2.9999999999 means 3.
 _WHOLE = 1e-9
+_PLAIN = frozenset({float, int, type(None)})
 
 
 @dataclass(slots=True, eq=False)
@@ -48,6 +49,7 @@ class Pool:
         self.has_kinks = False
         self._loosened = loosened
         self._keys: dict[int, int] = {}
+        self._domains: dict[int, tuple[float, float, bool]] = {}
         self._term_keys: dict[Any, int] = {}
         self._externals: dict[int, External] = {}
 
@@ -92,36 +94,42 @@ class Pool:
     def bounds(self, variable: Any) -> tuple[Any, Any]:
         if variable.__class__ is Extra:
             return variable.lower, variable.upper
-        lower, upper = bounds_of(variable)
-        if self._loosened:
-            least, most = variable.domain.bounds()
-            if (id(variable), "lower") in self._loosened:
-                lower = -math.inf if least is None else least
-            if (id(variable), "upper") in self._loosened:
-                upper = math.inf if most is None else most
-        return lower, upper
+        return self.describe(variable)[:2]
 
+    def describe(self, variable: Any) -> tuple[float, float, bool]:
+        """The bounds of a Pyomo variable, and whether it is integer."""
+        least, most, integer = self.domain(variable)
+        lower, upper = own_bounds(variable)
+        if lower.__class__ not in _PLAIN or upper.__class__ not in _PLAIN:
+            lower, upper = self._evaluated(variable, "lower"), self._evaluated(variable, "upper")
+        lower = least if lower is None or lower < least else lower
+        upper = most if upper is None or upper > most else upper
+        if math.isnan(lower) or math.isnan(upper):
+            raise ValueError(f"{variable.name} has a bound that is NaN.")
+        return lower, upper, integer
 
-def bounds_of(variable: Any) -> tuple[float, float]:
-    try:
-        lower, upper = variable.bounds
-    except ValueError:
-        with inputs.naming(lambda: variable.name):
-            raise
-    lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
-    if math.isnan(lower) or math.isnan(upper):
-        raise ValueError(f"{variable.name} has a bound that is NaN.")
-    return lower, upper
+    def _evaluated(self, variable: Any, side: str) -> Any:
+        if (id(variable), side) in self._loosened:
+            return None
+        try:
+            return variable.lb if side == "lower" else variable.ub
+        except ValueError as error:
+            raise ValueError(f"{variable.name}: {error}") from None
 
-
-def is_integer(variable: Any) -> bool:
-    integer = not variable.is_continuous()
-    if integer and not variable.is_integer():
-        raise ValueError(
-            f"{variable.name} has a domain with gaps, which no solver takes. Model the choice with"
-            " binary variables."
-        )
-    return integer
+    def domain(self, variable: Any) -> tuple[float, float, bool]:
+        """The bounds of a variable's domain, and whether it is integer."""
+        key = id(variable.domain)
+        if key not in self._domains:
+            least, most, step = variable.domain.get_interval()
+            integer = step != 0
+            if integer and not variable.is_integer():
+                raise ValueError(
+                    f"{variable.name} has a domain with gaps, which no solver takes. Model the"
+                    " choice with binary variables."
+                )
+            least, most = -math.inf if least is None else least, math.inf if most is None else most
+            self._domains[key] = (least, most, integer)
+        return self._domains[key]
 
 
 def whole_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:

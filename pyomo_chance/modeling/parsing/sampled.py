@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_chance.modeling.data.samples import Samples
 from pyomo_chance.modeling.parsing.forms import Form, require_finite
-from pyomo_chance.modeling.parsing.pool import Extra, is_integer, whole_bounds
+from pyomo_chance.modeling.parsing.pool import Extra, whole_bounds
 from pyomo_chance.modeling.parsing.walker import Walker
 from pyomo_chance.modeling.template import Template
 
@@ -40,7 +40,7 @@ class SampleWalker(Walker):
         if id(node) not in self._recourse:
             return super()._variable(node)
         copy = self.extra(self.count)
-        copy.origin, copy.integer = node, is_integer(node)
+        copy.origin, copy.integer = node, self.pool.domain(node)[2]
         copy.lower, copy.upper = (
             self._bound(node.lower, -math.inf),
             self._bound(node.upper, math.inf),

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_chance.algebra.arrays import Array
-from pyomo_chance.modeling.parsing.pool import Extra, Pool, is_integer, whole_bounds
+from pyomo_chance.modeling.parsing.pool import Extra, Pool, whole_bounds
 from pyomo_chance.problem.program import Variables
 
 
@@ -52,7 +52,7 @@ class Columns:
 
     def variables(self, pool: Pool) -> Variables:
         table = np.empty((4, self.width))
-        described = [(*pool.bounds(v), is_integer(v), v.value) for v in self.own]
+        described = [(*pool.describe(v), v.value) for v in self.own]
         table[:, : len(self.own)] = np.array(described, dtype=float).reshape(-1, 4).T
         for extra, span in self.spans():
             for row, numbers in zip(table, (extra.lower, extra.upper, extra.integer, extra.start)):

@@ -64,7 +64,7 @@ def read(
         for chance in components.chances:
             template, other = survey.templates.get(id(chance)), (samples or {}).get(id(chance))
             reader.add_chance(chance, template, other, chance.declaration.risk)
-        return reader.finish()
+        return replace(reader.finish(), model=model, split=split)
 
 
 def require_model(model: Any) -> None:

@@ -31,6 +31,8 @@ class Reading:
         sources: Likewise, where its rows are from. With samples, these are the rows of one sample.
         ordinary_sources: Where each ordinary row is from.
         first_use: The first component in which each nonlinear operation stands.
+        model: The model or block, if the whole of one was read.
+        split: Whether abs, max and min were made plain rows where they amount to those.
     """
 
     problem: Problem
@@ -42,6 +44,8 @@ class Reading:
     sources: dict[int, list[Source]]
     ordinary_sources: list[Source]
     first_use: dict[str | External, Any]
+    model: Any = None
+    split: bool = True
 
     @property
     def variables(self) -> list[Any]:

@@ -14,7 +14,7 @@ from pyomo_chance.modeling.components import Components
 from pyomo_chance.modeling.internals import members
 from pyomo_chance.modeling.parsing.forms import Form, difference, require_finite
 from pyomo_chance.modeling.parsing.kinks import Piece
-from pyomo_chance.modeling.parsing.pool import bounds_of, is_integer, whole_bounds
+from pyomo_chance.modeling.parsing.pool import whole_bounds
 from pyomo_chance.modeling.parsing.sampled import SampleWalker
 from pyomo_chance.modeling.parsing.sos import SosRows
 from pyomo_chance.modeling.parsing.walker import Walker
@@ -133,8 +133,8 @@ class ScenarioRows:
             yield from _of_sets(walker, inside.sos, (c.expr for c in inside.constraints))
         for component in inside.variables:
             for variable in members(component):
-                lower, upper = bounds_of(variable)
-                if upper - lower < 1 and is_integer(variable):
+                lower, upper, integer = walker.pool.describe(variable)
+                if integer and upper - lower < 1:
                     lower, upper = whole_bounds(lower, upper)
                 if lower > upper and not variable.fixed:
                     self.crossed.add(id(variable))
