@@ -7,7 +7,16 @@ import pyomo_chance
 
 PACKAGE = Path(pyomo_chance.__file__).parent
 NUMERIC = [
-    *("algebra", "problem", "engines", "core", "subproblems", "formulations", "search"),
+    *(
+        "algebra",
+        "problem",
+        "engines",
+        "second_stage",
+        "core",
+        "subproblems",
+        "formulations",
+        "search",
+    ),
     *("methods", "strategy", "decomposition"),
 ]
 LAYERS = [*NUMERIC, "modeling", "transforms", "certification", "solvers", "analysis"]

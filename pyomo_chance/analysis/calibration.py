@@ -101,7 +101,7 @@ def calibrate(
     if not answers:
         return _failed(f"No risk gave a solution: {table[-1].message}", table)
     path, corner_risks = _path(sweep, answers, with_lines=risks is None)
-    judge = Judge.of(new._problem, new._reading.variables, sweep.reading.variables, Clock())
+    judge = Judge.of(new._problem, new.reading.variables, sweep.reading.variables, Clock())
     walked = walk(path, len(path), [judge], count, allowed)
     problem = sweep.problem(max(answers))
     position = best_position(

@@ -1,8 +1,10 @@
 """How a solution fares on scenarios that it has not seen."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,14 +12,28 @@ from pyomo.common.modeling import unique_component_name
 
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.analysis import statistics
+from pyomo_chance.analysis.progress import progress
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.engine import Engine
+from pyomo_chance.engines.scheduler import own_threads
 from pyomo_chance.modeling import inputs
 from pyomo_chance.modeling.component import ChanceConstraint, ChanceConstraintData
-from pyomo_chance.modeling.data.samples import Samples
-from pyomo_chance.modeling.reading.reader import Reading, read_alone
+from pyomo_chance.modeling.data.distribution import Distribution
+from pyomo_chance.modeling.reading.reader import read_alone
+from pyomo_chance.modeling.template import stand_in
+from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.recount import violated_scenario_rows
+from pyomo_chance.second_stage.parts import Part, batches, part_of
 from pyomo_chance.subproblems.recourse import Recourse
+
+# Scenarios with recourse are solved in parts of so many, each a task of an executor. A part is long
+# enough to profit from its own rays, and short enough to show progress.
+_PART = 500
+# From a distribution, this many times the draws are made that the constraint holds itself,
+# and at least enough for an interval of about a percent.
+_DRAW_FACTOR, _FEWEST_DRAWS = 10, 5000
+# A stream of random numbers that no solve uses, whatever its seed.
+_STREAM = np.random.SeedSequence(0, spawn_key=(2**31 + 1,))
 
 
 @dataclass(frozen=True)
@@ -58,17 +74,21 @@ class Validation:
         )
 
 
-def validate(cc: Any, samples: Any, confidence: float = 0.95) -> Validation:
+def validate(
+    cc: Any, samples: Any = None, confidence: float = 0.95, *, executor: Executor | None = None
+) -> Validation:
     """The reliability of the variables' current values on new, independent scenarios.
 
     Args:
         cc: A chance constraint, or one index of an indexed one.
-        samples: New samples for a `samples=` constraint, or new labels for the rule of a
-            `scenarios=` constraint. Each new scenario gets the best recourse that it has.
+        samples: New samples, a distribution to draw them from, or new labels for the rule of a
+            `scenarios=` constraint. By default, new draws from the constraint's own distribution.
+            Each new scenario gets the best recourse that it has.
         confidence: The confidence of the interval.
+        executor: A `concurrent.futures` executor or a Dask client, which solves the recourse.
     """
     statistics.require_fraction("confidence", confidence)
-    return Holdout(cc, samples).judge({}, confidence)
+    return Holdout(cc, samples).judge({}, confidence, executor)
 
 
 def require_single(cc: Any) -> None:
@@ -89,11 +109,15 @@ class Holdout:
         self._name = cc.name
         if cc.declaration.samples is not None:
             with inputs.naming(lambda: cc.name):
-                samples = Samples(data).like(cc.declaration.samples)
+                samples = stand_in(cc, _drawn(cc, data))
                 if not len(samples):
                     raise ValueError("there are no new samples.")
-            self._reading, self.labels = read_alone(cc, samples), samples.labels
-            self._problem = self._reading.with_only_declared_recourse()
+            self.reading, self.labels = read_alone(cc, samples), samples.labels
+            self._problem = self.reading.with_only_declared_recourse()
+        elif data is None:
+            raise ValueError(
+                f"{cc.name}: pass the labels of new scenarios, as in validate(cc, labels)."
+            )
         else:
             self._read_labels(cc, data)
 
@@ -109,9 +133,9 @@ class Holdout:
             parent.add_component(
                 unique_component_name(parent, f"{cc.parent_component().local_name}_holdout"), new
             )
-            self._reading, self.labels = read_alone(new), new.declaration.labels
-            self._problem = self._reading.with_only_declared_recourse()
-            for variable in self._reading.variables:
+            self.reading, self.labels = read_alone(new), new.declaration.labels
+            self._problem = self.reading.with_only_declared_recourse()
+            for variable in self.reading.variables:
                 if variable.model() is not cc.model():
                     raise ValueError(
                         f"{cc.name}: its rule refers to {variable.name} of another model. In a"
@@ -121,10 +145,12 @@ class Holdout:
             if new.parent_block() is not None:
                 parent.del_component(new)
 
-    def judge(self, values: Mapping[int, float], confidence: float) -> Validation:
+    def judge(
+        self, values: Mapping[int, float], confidence: float, executor: Executor | None = None
+    ) -> Validation:
         """`values` replaces the current value of the variables whose `id` it has."""
-        reading, scenarios = self._reading, self._problem.scenarios
-        x = self._point(reading, values)
+        reading, scenarios = self.reading, self._problem.scenarios
+        x = self._point(values, executor)
         rows = np.flatnonzero(violated_scenario_rows(scenarios, x))
         owners, count = scenarios.scenario[rows], len(scenarios)
         failed = np.unique(owners)
@@ -144,21 +170,68 @@ class Holdout:
             rows=dict(keys.most_common()),
         )
 
-    def _point(self, reading: Reading, values: Mapping[int, float]) -> Array:
-        problem = self._problem
-        x = np.array([values.get(id(v), v.value) for v in reading.variables], dtype=float)
-        recourse = problem.owner >= 0
-        x = reading.require_values(np.where(recourse, problem.starting_point(), x), self._name)
-        if not recourse.any():
+    def _point(self, values: Mapping[int, float], executor: Executor | None) -> Array:
+        """The given first-stage values, whatever their bounds say, and the best recourse."""
+        problem, x = self._problem, self.reading.point(values)
+        if problem.has_recourse:
+            x = np.where(problem.owner >= 0, self._rest, x)
+        x = self.reading.require_values(x, self._name)
+        if not problem.has_recourse:
             return x
-        # The first-stage values are given, whatever their bounds say.
-        problem = replace(
-            problem,
-            program=replace(problem.program, variables=problem.variables.fixed(~recourse, x)),
+        with own_threads():
+            found = progress(self._completions(x, executor), len(self._parts), "recourse", "part")
+            for (_, columns), own in zip(self._parts, list(found)):
+                x[columns] = own
+        return problem.with_derived(np.where(problem.owner >= 0, problem.variables.snapped(x), x))
+
+    def _completions(self, x: Array, executor: Executor | None) -> Iterator[Array]:
+        if executor is None:
+            for recourse, (_, columns) in zip(self._recourses, self._parts):
+                yield recourse.complete(x[columns])
+            return
+        futures = [executor.submit(_complete, part, x[columns]) for part, columns in self._parts]
+        try:
+            yield from (future.result() for future in futures)
+        finally:
+            for future in futures:
+                if not future.done():
+                    future.cancel()
+
+    @cached_property
+    def _rest(self) -> Array:
+        return self._problem.starting_point()
+
+    @cached_property
+    def _parts(self) -> list[Part]:
+        every = np.arange(len(self._problem.scenarios))
+        return [part_of(self._problem, part) for part in batches(every, np.ones(len(every)), _PART)]
+
+    @cached_property
+    def _recourses(self) -> list[Recourse]:
+        """They keep their rays and recourse, which decide most scenarios at the next point."""
+        return [Recourse(part, Engine(Clock())) for part, _ in self._parts]
+
+
+def _complete(problem: Problem, x: Array) -> Array:
+    return Recourse(problem, Engine(Clock())).complete(x)
+
+
+def _drawn(cc: Any, data: Any) -> Any:
+    """The data itself, or draws from it if it is a distribution; None stands for that of `cc`."""
+    declaration = cc.declaration
+    sources = list(data.values()) if isinstance(data, Mapping) else [data]
+    if data is None:
+        distribution = declaration.distribution
+    elif any(
+        callable(s) or type(s).__module__.startswith("scipy.stats") or hasattr(s, "rvs")
+        for s in sources
+    ):
+        distribution = Distribution(data)
+    else:
+        return data
+    if distribution is None:
+        raise ValueError(
+            "it has no distribution to draw from. Pass new samples, as in validate(cc, samples)."
         )
-        completed = Recourse(problem, Engine(Clock())).complete(x)
-        if completed is None:
-            raise RuntimeError(
-                f"{self._name}: the engine could not solve the new scenarios' recourse problems."
-            )
-        return problem.variables.snapped(completed)
+    count = max(_DRAW_FACTOR * len(declaration.labels), _FEWEST_DRAWS)
+    return distribution.draw(np.random.default_rng(_STREAM), count)

@@ -11,9 +11,9 @@ import numpy as np
 
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.algebra.functions import Functions
-from pyomo_chance.decomposition.checker import HOLDS, Checker
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.recount import failed_scenarios
+from pyomo_chance.second_stage.checker import HOLDS, Checker
 
 # The master is stricter than the checker, so that a row which it meets is never found again.
 _ROW_TOLERANCE = HOLDS / 2

@@ -11,9 +11,10 @@ from pyomo_chance.core.outcome import Ending
 from pyomo_chance.core.run import Method, Run
 from pyomo_chance.decomposition.branch_and_cut import branch_and_cut
 from pyomo_chance.decomposition.rounds import NeedsWholeProblem, Rounds
-from pyomo_chance.decomposition.stages import split
+from pyomo_chance.decomposition.simulations import is_large_simulation, solve_on_tangents
 from pyomo_chance.engines.solution import Status
 from pyomo_chance.search import exchange
+from pyomo_chance.second_stage.stages import split
 from pyomo_chance.strategy import bounds, exact
 from pyomo_chance.strategy.first_point import quick_answer
 from pyomo_chance.strategy.move_search import MoveSearch
@@ -90,7 +91,17 @@ def _decomposed(method: Method, driver: Driver, run: Run, options: Options) -> E
     if stages is not None and len(stages.first):
         with suppress(NeedsWholeProblem):
             return driver(Rounds(run, stages, options), method, options)
+    elif driver is not proving and is_large_simulation(run.original):
+        run.say("Equations fix the recourse, so each scenario is simulated by itself.")
+        selecting = method if driver is local else _quick_answer_and_search
+        if solve_on_tangents(run, selecting, options, not getattr(options, "polish", True)):
+            return None
     return method(run, options)
+
+
+def _quick_answer_and_search(run: Run, options: Options) -> None:
+    _quick_answer(run, options)
+    _search(run, options)
 
 
 def _quick_answer(run: Run, options: Options) -> None:

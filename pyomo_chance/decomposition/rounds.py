@@ -9,13 +9,13 @@ from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.core.options import Options
 from pyomo_chance.core.outcome import Ending, Iteration, Outcome
 from pyomo_chance.core.run import Method, Proven, Run, execute
-from pyomo_chance.decomposition.checker import Checker
 from pyomo_chance.decomposition.master import Master
-from pyomo_chance.decomposition.stages import Stages
 from pyomo_chance.problem.errors import NoBigM
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.recount import failed_scenarios
 from pyomo_chance.search.descent import local_optimum
+from pyomo_chance.second_stage.checker import Checker
+from pyomo_chance.second_stage.stages import Stages
 from pyomo_chance.subproblems.selection import better_than
 from pyomo_chance.subproblems.starts import presolved
 from pyomo_chance.subproblems.subproblem import Subproblem

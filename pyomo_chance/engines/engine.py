@@ -51,7 +51,7 @@ class Engine:
         tally: Tally | None = None,
         ipopt_options: Mapping[str, Any] | None = None,
     ) -> None:
-        self._clock, self._tally = clock, tally or Tally()
+        self.clock, self._tally = clock, tally or Tally()
         self._ipopt_options = ipopt_options or {}
 
     def solve(
@@ -75,7 +75,7 @@ class Engine:
         )
 
     def _solve_once(self, program: Program, search: Search, extends: bool, prove: bool) -> Solution:
-        self._clock.check()
+        self.clock.check()
         variables, rows = program.variables, program.constraints
         if (variables.lower > variables.upper).any() or (rows.lower > rows.upper).any():
             return Solution(Status.INFEASIBLE)
@@ -104,7 +104,7 @@ class Engine:
                 return solution
         if prove or program.has_integers or not program.is_smooth:
             return self._scip(program, search)
-        solution = ipopt.solve(program, self._clock, self._ipopt_options)
+        solution = ipopt.solve(program, self.clock, self._ipopt_options)
         if solution.x is not None and program.is_convex_quadratic:
             return replace(solution, status=Status.OPTIMAL)
         return solution
@@ -112,19 +112,19 @@ class Engine:
     def _scip(self, program: Program, search: Search) -> Solution:
         from pyomo_chance.engines.scip.model import solve
 
-        return solve(program, self._clock, search)
+        return solve(program, self.clock, search)
 
     @cached_property
     def _highs(self) -> Any:
         from pyomo_chance.engines.highs import Highs
 
-        return Highs(self._clock)
+        return Highs(self.clock)
 
     @cached_property
     def _piqp(self) -> Any:
         from pyomo_chance.engines.quadratic import Piqp
 
-        return Piqp(self._clock)
+        return Piqp(self.clock)
 
 
 def _is_out_of_range(program: Program, solution: Solution) -> bool:

@@ -36,6 +36,9 @@ class Variables:
     def __add__(self, other: "Variables") -> "Variables":
         return Variables(*map(np.concatenate, zip(vars(self).values(), vars(other).values())))
 
+    def take(self, columns: Array) -> "Variables":
+        return Variables(*(part[columns] for part in vars(self).values()))
+
     def fixed(self, which: Array, values: Array) -> "Variables":
         """With the variables of the mask `which` held at their entries of `values`."""
         lower, upper = np.where(which, values, self.lower), np.where(which, values, self.upper)

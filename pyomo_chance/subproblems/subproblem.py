@@ -83,8 +83,7 @@ class Subproblem:
     def at(self, x: Array, complete: Array | None = None) -> Point:
         """The point `x`, with the best recourse in the scenarios of the mask `complete`."""
         if self._recourse and complete is not None:
-            completed = self._recourse.complete(x, complete)
-            x = x if completed is None else completed
+            x = self._recourse.complete(x, complete)
         scenarios, tally = self.scenarios, self.run.tally
         tally.work += (
             scenarios.bodies.entries / _ENTRIES_PER_WORK + len(scenarios.body) / _ROWS_PER_WORK

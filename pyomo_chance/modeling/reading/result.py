@@ -106,8 +106,7 @@ class Reading:
         failed = failed_scenarios(problem.scenarios, x)
         held = problem.variables.fixed(problem.owner < 0, x)
         recourse = Recourse(problem.with_program(variables=held), Engine(Clock()))
-        completed = recourse.complete(x, failed)
-        return x if completed is None else problem.with_derived(held.snapped(completed))
+        return problem.with_derived(held.snapped(recourse.complete(x, failed)))
 
     def require_values(self, x: Array, name: str) -> Array:
         """Every variable that a scenario row depends on needs a value. The others get zero."""

@@ -15,8 +15,9 @@ from pyomo_chance.algebra.arrays import Array, Sparse, per_segment, unit_rows, z
 from pyomo_chance.algebra.domains import may_be_undefined
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.problem.problem import Problem
-from pyomo_chance.problem.program import Program, Variables
+from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.tolerances import TOLERANCE
+from pyomo_chance.second_stage.parts import fingerprints, in_columns
 
 # A row whose limit is zero has a tolerance that knows nothing of the model's units. So no row's
 # tolerance counts for more than this many times the finest, relative to their coefficients.
@@ -88,7 +89,7 @@ def split(problem: Problem) -> Stages | None:
     if not _has_linear_recourse(problem):
         return None
     scenarios, first = problem.scenarios, np.flatnonzero(problem.owner < 0)
-    technology = _of_columns(scenarios.bodies, first)
+    technology = in_columns(scenarios.bodies, first)
     recourse = np.flatnonzero(problem.owner >= 0)
     recourse = recourse[np.argsort(problem.owner[recourse], kind="stable")]
     matrix = scenarios.bodies.linear[:, recourse]
@@ -102,10 +103,10 @@ def split(problem: Problem) -> Stages | None:
     )
     written = problem.written
     master = Problem(
-        _first_stage(problem.program, first),
+        first_stage(problem.program, first),
         replace(plain, chances=chances),
         public=np.ones(len(first), dtype=bool),
-        written=written and written._replace(function=_of_columns(written.function, first)),
+        written=written and written._replace(function=in_columns(written.function, first)),
     )
     technology = Functions.stack([technology, Functions(zeros(1, len(first)))])
     groups = _groups(problem, technology, matrix, np.flatnonzero(has_recourse), recourse)
@@ -123,22 +124,19 @@ def _has_linear_recourse(problem: Problem) -> bool:
     return not may_be_undefined(terms, box, edges=True).any()
 
 
-def _of_columns(functions: Functions, columns: Array) -> Functions:
-    terms = replace(functions.terms, matrix=functions.terms.matrix[:, columns])
-    return Functions.of(functions.linear[:, columns], functions.weights, terms)
-
-
-def _first_stage(program: Program, first: Array) -> Program:
+def first_stage(program: Program, first: Array) -> Program:
+    """The program in the columns `first`, which are all that its objective and rows use."""
     objective, constraints = program.objective, program.constraints
     objective = replace(
         objective,
         cost=objective.cost[first],
         hessian=None if objective.hessian is None else objective.hessian[first][:, first],
-        curved=None if objective.curved is None else _of_columns(objective.curved, first),
+        curved=None if objective.curved is None else in_columns(objective.curved, first),
     )
-    variables = Variables(*(part[first] for part in vars(program.variables).values()))
-    functions = _of_columns(constraints.functions, first)
-    return Program(variables, objective, replace(constraints, functions=functions))
+    functions = in_columns(constraints.functions, first)
+    return Program(
+        program.variables.take(first), objective, replace(constraints, functions=functions)
+    )
 
 
 def _groups(
@@ -165,9 +163,7 @@ def _groups(
             )
             key = (scenarios.chance[scenario], *(part.tobytes() for part in parts))
             members.setdefault(key, []).append(scenario)
-    # Two rows of the technology are the same if they agree in a random direction.
-    lifted = technology.lifted
-    prints = lifted @ np.random.default_rng(0).uniform(1, 2, lifted.shape[1])
+    prints = fingerprints(technology.lifted)
     groups = []
     for member in map(np.array, members.values()):
         (top, bottom), (left, right) = (

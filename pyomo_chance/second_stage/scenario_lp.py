@@ -6,8 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_chance.algebra.arrays import Array, per_segment, scaled_rows
-from pyomo_chance.decomposition.stages import Group
 from pyomo_chance.engines.clock import Clock
+from pyomo_chance.second_stage.parts import fingerprints, opposites
+from pyomo_chance.second_stage.stages import Group
 
 # The right sides are scaled into this range, where HiGHS's absolute tolerances are meaningful.
 _SIZES = (1.0, 1e3)
@@ -73,12 +74,8 @@ def _paired(matrix: sp.csr_array, hard: Array) -> tuple[Array, Array]:
 
     An equality arrives as two such rows, and is solved faster as one.
     """
-    prints = (matrix @ np.random.default_rng(0).uniform(1, 2, matrix.shape[1])).tolist()
-    twins, kept = np.full(len(hard), -1), np.ones(len(hard), dtype=bool)
-    single: dict[float, int] = {}
-    for row in np.flatnonzero(hard).tolist():
-        if -prints[row] in single:
-            twins[single.pop(-prints[row])], kept[row] = row, False
-        else:
-            single[prints[row]] = row
+    hard = np.flatnonzero(hard)
+    first, second = (hard[side] for side in opposites(fingerprints(matrix)[hard]))
+    twins, kept = np.full(matrix.shape[0], -1), np.ones(matrix.shape[0], dtype=bool)
+    twins[first], kept[second] = second, False
     return np.flatnonzero(kept), twins[kept]

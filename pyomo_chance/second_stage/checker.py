@@ -12,10 +12,10 @@ import scipy.sparse as sp
 
 from pyomo_chance.algebra.arrays import Array, with_data
 from pyomo_chance.algebra.functions import Functions
-from pyomo_chance.decomposition.scenario_lp import ScenarioLP, Solved
-from pyomo_chance.decomposition.stages import Group, Stages
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.problem.tolerances import CANCELLATION_ERROR, TOLERANCE
+from pyomo_chance.second_stage.scenario_lp import ScenarioLP, Solved
+from pyomo_chance.second_stage.stages import Group, Stages
 
 # A scenario holds within this much: a little less than the recount allows.
 HOLDS = 0.9 * TOLERANCE
@@ -73,15 +73,14 @@ class Checker:
             if self.violation[scenario] > HOLDS or self._fails(scenario):
                 yield scenario
 
-    def decide_all(self) -> Array:
-        """Which scenarios fail."""
-        for _ in self.failures(~self.failing):
-            pass
-        return self.failing
+    def completed(self, among: Array | bool = True, least: bool = True) -> Array:
+        """The whole point, with a recourse in the scenarios of a mask.
 
-    def completed(self) -> Array:
-        """The whole point. A failing scenario gets the recourse that violates its rows least."""
-        for scenario in np.flatnonzero(self.decide_all()).tolist():
+        With `least`, a failing scenario gets the recourse that violates its rows least.
+        """
+        for _ in self.failures(among & ~self.failing):
+            pass
+        for scenario in np.flatnonzero(among & self.failing & least).tolist():
             number, line = self.stages.places[scenario]
             group, known = self.stages.groups[number], self._known[number]
             self._solve(self._elastic_lp, group, known, line, 1.0 * ~group.is_bound)
