@@ -17,11 +17,11 @@ from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.core.run import Method, Run, execute
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.tolerances import TOLERANCE
-from pyomo_chance.search.descent import descend, local_optimum
+from pyomo_chance.search.descent import descend
 from pyomo_chance.second_stage.parts import part_of
 from pyomo_chance.second_stage.simulation import equations, simulate, simulated
 from pyomo_chance.second_stage.stages import first_stage
-from pyomo_chance.subproblems.selection import solve_selection
+from pyomo_chance.subproblems.selection import ranked, solve_selection
 from pyomo_chance.subproblems.starts import presolved
 from pyomo_chance.subproblems.subproblem import Subproblem
 
@@ -50,7 +50,8 @@ def solve_on_tangents(run: Run, method: Method, options: Any, own_answer: bool) 
     problem = presolved(run)
     with run.phase("selection"):
         subproblem = Subproblem(run, problem)
-        best = local_optimum(subproblem, subproblem.at(problem.starting_point(), subproblem.whole))
+        start = subproblem.at(problem.starting_point(), subproblem.whole)
+        best = solve_selection(subproblem, ranked(subproblem, start), start)
     if best is None:
         return False
     run.record(best.point.x)
@@ -62,15 +63,14 @@ def solve_on_tangents(run: Run, method: Method, options: Any, own_answer: bool) 
             # A new subproblem forgets the scenarios that stood in the way of the last point.
             subproblem = Subproblem(run, problem)
             found = solve_selection(subproblem, dropped, best.point)
-            if found is None:
-                break
-            if own_answer:
-                run.forget_start()
-            found = descend(subproblem, found)
-            run.record(found.point.x)
-        if not own_answer and not found.beats(best):
+        if found is None or not (own_answer or found.beats(best)):
             break
+        if own_answer:
+            run.forget_start()
         best, own_answer = found, False
+        run.record(best.point.x)
+    with run.phase("selection"):
+        descend(subproblem, best)
     return True
 
 
