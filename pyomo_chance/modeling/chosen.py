@@ -93,6 +93,25 @@ def recourse_variables(items: list[Any], block: Any) -> list[Any]:
     return [variable for variable in binaries if variable is not None]
 
 
+def with_derivatives(variables: list[Any], components: list[Any]) -> dict[int, Any]:
+    """The free ones by `id`, with their derivatives among the Vars `components`."""
+    states = {id(variable.parent_component()) for variable in variables}
+    for component in components if variables else ():
+        if hasattr(component, "get_state_var") and id(component.get_state_var()) in states:
+            variables = [*variables, *component.values()]
+    return {id(variable): variable for variable in variables if not variable.fixed}
+
+
+def is_helper(variable: Any) -> bool:
+    """Whether Piecewise or gdp.hull made a variable, only to write down a relation of others."""
+    block = variable.parent_block()
+    if block is None:
+        return False
+    names = {block.local_name, variable.parent_component().local_name}
+    from_hull = not names.isdisjoint({"disaggregatedVars", "_disaggregatedVars"})
+    return from_hull or isinstance(block.parent_component(), pyo.Piecewise)
+
+
 def _is_variable(item: Any) -> bool:
     """A DerivativeVar is a Var with a ctype of its own."""
     return isinstance(item, ComponentBase) and isinstance(
@@ -117,3 +136,48 @@ def chosen_constraints(items: list[Any], block: Any) -> tuple[list[Any], list[An
                 f" {_described(item)}. For relations, use rule= in place of uncertain=."
             )
     return found, variables
+
+
+def require_use(chance: Any, symbols: list[Any]) -> None:
+    """Each uncertain component must have an entry among the symbols of the rows."""
+    declaration, used = chance.declaration, set(map(id, symbols))
+    entries: dict[str, set[int]] = {}
+    for item in uncertain_items(declaration.uncertain, chance) if declaration.uncertain else ():
+        own = entries.setdefault(item.parent_component().name, set())
+        own.update(map(id, uncertain_entries(item)))
+    for name in [name for name, own in entries.items() if used.isdisjoint(own)]:
+        which = "active" if declaration.constraints is None else "chosen and active"
+        raise ValueError(
+            f"{chance.parent_component().name}: no {which} constraint contains the uncertain"
+            f" {name}. A number that was computed from it with value(), or copied into another"
+            f" Param, cannot follow it: write the constraint with {name} itself."
+        )
+
+
+def warn_of_slips(chance: Any, constraints: list[Any], has_recourse: bool) -> None:
+    """Look through the constraints that contain something uncertain."""
+    component = chance.parent_component()
+    for constraint in constraints:
+        if getattr(constraint, "equality", False) and not has_recourse:
+            component.warn_once(
+                "equality",
+                f"{constraint.name} is an equality with uncertain data, which one decision can"
+                " hardly meet in many scenarios. Name the variables that adapt to the scenario in"
+                " recourse=.",
+            )
+        if _has_estimated_m(constraint):
+            component.warn_once(
+                "estimated M",
+                f"gdp.bigm estimated the M of {constraint.name} at the Params' own values, and it"
+                " may be too small for the samples. Pass it a bigM= that suits them all.",
+            )
+
+
+def _has_estimated_m(constraint: Any) -> bool:
+    block = constraint.parent_block()
+    is_relaxed = block.parent_component().local_name == "relaxedDisjuncts"
+    if not is_relaxed or "gdp_bigm" not in block.parent_block().local_name:
+        return False
+    bigm = pyo.TransformationFactory("gdp.bigm")
+    sides = bigm.get_M_value_src(bigm.get_src_constraint(constraint))
+    return any(value is not None and source is None for value, source, _ in sides)

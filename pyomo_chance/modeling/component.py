@@ -6,8 +6,8 @@ from typing import Any, TextIO
 
 from pyomo.core import Block, ModelComponentFactory
 from pyomo.core.base.block import IndexedBlock, ScalarBlock
-from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.core.pyomoobject import PyomoObject
 
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.modeling import inputs
@@ -219,7 +219,7 @@ class IndexedChanceConstraint(ChanceConstraint, IndexedBlock):
 
 
 def _is_rule(given: Any) -> bool:
-    return callable(given) and not isinstance(given, ComponentBase | IndexedComponent_slice)
+    return callable(given) and not isinstance(given, PyomoObject | IndexedComponent_slice)
 
 
 def _template_facts(chances: list[Any]) -> dict[str, list[str]]:

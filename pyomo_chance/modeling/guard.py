@@ -10,7 +10,7 @@ from typing import Any
 from pyomo.core.base.constraint import ScalarConstraint
 
 from pyomo_chance.modeling.data.symbol import Symbol
-from pyomo_chance.modeling.internals import calling_module
+from pyomo_chance.modeling.internals import calling_module, reset_calling_solver
 
 ADVICE = (
     "An ordinary solver or writer cannot take a ChanceConstraint. Solve with "
@@ -49,6 +49,7 @@ class Untransformed(Symbol, metaclass=Explained):
     @property
     def value(self) -> float:
         if self._owner.active:
+            reset_calling_solver()
             # Pyomo's expression walkers swallow a ValueError, and go on with NaN.
             raise RuntimeError(f"{self._owner.name} is active. {ADVICE}")
         return 0.0

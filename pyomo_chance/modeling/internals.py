@@ -67,6 +67,17 @@ def calling_module(skipped: tuple[str, ...]) -> str:
     return ""
 
 
+def reset_calling_solver() -> None:
+    """Make a persistent solver that is about to fail in `set_instance` start afresh next time."""
+    frame: Any = sys._getframe(1)
+    while frame is not None:
+        solver = frame.f_locals.get("self") if frame.f_code.co_name == "set_instance" else None
+        for name in ("_model", "_pyomo_model"):
+            if hasattr(solver, name):
+                setattr(solver, name, None)
+        frame = frame.f_back
+
+
 def is_transforming() -> bool:
     """Whether it is one of Pyomo's blockwise transformations that walks through the model."""
     return calling_module(

@@ -66,7 +66,10 @@ def traced_template(traced: list[tuple[Any, Any]]) -> Template:
 
 def template_of(chance: Any) -> Template:
     """The template of one chance constraint that has samples. `nominal` is left False."""
-    return Survey.around(chance).template(chance)
+    template = Survey.around(chance).template(chance)
+    if not chance.parent_component().is_indexed():
+        chosen.require_use(chance, template.symbols)
+    return template
 
 
 def stand_in(chance: Any, data: Any) -> Samples:
@@ -129,7 +132,12 @@ class Survey:
         """The template of each active chance constraint that has samples, by its `id`."""
         sampled = [c for c in self.components.chances if c.declaration.samples is not None]
         templates = {id(chance): self.template(chance) for chance in sampled}
-        _require_use(sampled, templates)
+        by_component: dict[int, tuple[Any, list[Any]]] = {}
+        for chance in sampled:
+            _, symbols = by_component.setdefault(id(chance.parent_component()), (chance, []))
+            symbols += templates[id(chance)].symbols
+        for chance, symbols in by_component.values():
+            chosen.require_use(chance, symbols)
         waiting = {key: set(map(id, t.recourse)) for key, t in templates.items() if t.recourse}
         used = self._used_elsewhere(templates) if waiting else set()
         # One nominal case can use the recourse of another.
@@ -158,7 +166,7 @@ class Survey:
         items = chosen.uncertain_items(declaration.uncertain, chance)
         uncertain = {id(e): e for item in items for e in chosen.uncertain_entries(item)}
         named = chosen.recourse_variables(declaration.recourse, chance)
-        recourse = _with_derivatives(named, self.components)
+        recourse = chosen.with_derivatives(named, self.components.variables)
         if declaration.constraints is None:
             self._add_helpers(recourse, list(self._stated.values()))
             varying = uncertain.keys() | recourse.keys()
@@ -178,8 +186,8 @@ class Survey:
                 sides = (bound, variable) if side == "lower" else (variable, bound)
                 rows.append((variable, InequalityExpression(sides, False)))
                 bounds.append((variable, side))
-        if not recourse:
-            self._warn_of_equality(chance, own, uncertain)
+        touched = [c for c in own if not uncertain.keys().isdisjoint(self._scan(c))]
+        chosen.warn_of_slips(chance, touched, has_recourse=bool(recourse))
         return Template(
             rows,
             [entry for key, entry in uncertain.items() if key in leaves],
@@ -188,17 +196,6 @@ class Survey:
             [c for c in own if c.ctype is pyo.SOSConstraint],
             bounds,
         )
-
-    def _warn_of_equality(self, chance: Any, own: list[Any], uncertain: dict[int, Any]) -> None:
-        for constraint in (c for c in own if getattr(c, "equality", False)):
-            if not uncertain.keys().isdisjoint(self._scan(constraint)):
-                chance.parent_component().warn_once(
-                    "equality",
-                    f"{constraint.name} is an equality with uncertain data, which one decision can"
-                    " hardly meet in many scenarios. Name the variables that adapt to the scenario"
-                    " in recourse=.",
-                )
-                return
 
     def _uncertain_bounds(
         self, variables: list[Any], uncertain: dict[int, Any]
@@ -216,7 +213,9 @@ class Survey:
         """The variables that Piecewise and gdp.hull made for a recourse variable are recourse."""
         if not recourse:
             return
-        helpers = {id(v): v for v in self._variables(self._leaves_of(constraints)) if _is_helper(v)}
+        helpers = {
+            id(v): v for v in self._variables(self._leaves_of(constraints)) if chosen.is_helper(v)
+        }
         links = [leaves for c in constraints if helpers.keys() & (leaves := self._scan(c))]
         while reached := {
             key: helpers.pop(key)
@@ -271,46 +270,3 @@ class Survey:
 
 def _returned(chance: Any) -> Iterable[Any]:
     return (c for constraints in chance.declaration.returned.values() for c in constraints)
-
-
-def _with_derivatives(variables: list[Any], components: Components) -> dict[int, Any]:
-    """The free ones by `id`. The derivative of a state that is recourse is recourse."""
-    states = {id(variable.parent_component()) for variable in variables}
-    for component in components.variables if variables else ():
-        if hasattr(component, "get_state_var") and id(component.get_state_var()) in states:
-            variables = [*variables, *component.values()]
-    return {id(variable): variable for variable in variables if not variable.fixed}
-
-
-def _is_helper(variable: Any) -> bool:
-    block = variable.parent_block()
-    if block is None:
-        return False
-    return isinstance(block.parent_component(), pyo.Piecewise) or (
-        block.local_name == "disaggregatedVars"
-        or variable.parent_component().local_name == "_disaggregatedVars"
-    )
-
-
-def _require_use(chances: list[Any], templates: dict[int, Template]) -> None:
-    """Each uncertain component must stand in a row of some index of its chance constraint."""
-    used: dict[int, set[int]] = {}
-    for chance in chances:
-        own = used.setdefault(id(chance.parent_component()), set())
-        own.update(map(id, templates[id(chance)].symbols))
-    for chance in {id(c.parent_component()): c for c in chances}.values():
-        if not chance.declaration.uncertain:
-            continue
-        by_component: dict[str, list[Any]] = {}
-        for item in chosen.uncertain_items(chance.declaration.uncertain, chance):
-            entries = by_component.setdefault(item.parent_component().name, [])
-            entries += chosen.uncertain_entries(item)
-        for name, entries in by_component.items():
-            if used[id(chance.parent_component())].isdisjoint(map(id, entries)):
-                which = "active" if chance.declaration.constraints is None else "chosen and active"
-                raise ValueError(
-                    f"{chance.parent_component().name}: no {which} constraint contains the"
-                    f" uncertain {name}. A number that was computed from it with value(), or"
-                    " copied into another Param, cannot follow it: write the constraint with"
-                    f" {name} itself."
-                )

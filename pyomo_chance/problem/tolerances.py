@@ -51,7 +51,8 @@ def _units(functions: Functions, integer: Array | None) -> Array:
     if integer is not None and integer.any():
         matrix = functions.lifted
         whole = np.concatenate([integer, np.zeros(len(functions.terms), dtype=bool)])
-        sizes = np.where(whole[matrix.indices], 0.0, abs(matrix.data))
+        sizes = abs(matrix.data)
+        sizes[whole[matrix.indices]] = 0.0
         largest = per_segment(np.maximum, sizes, matrix.indptr, 0.0)
         largest = np.where(largest > 0, largest, functions.smallest_coefficients)
     return np.where(largest > 0, np.minimum(largest, 1.0), 1.0)

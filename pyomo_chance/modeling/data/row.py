@@ -49,6 +49,19 @@ class ArrayRow(np.ndarray):
         is_symbolic = isinstance(result, np.ndarray) and result.dtype == object
         return result.view(ArrayRow) if is_symbolic else result
 
+    # On the left, a component would convert itself, which it can do only if it counts from zero.
+    def __rmatmul__(self, other: Any) -> Any:
+        return super().__rmatmul__(self._operand(other))
+
+    def __rmul__(self, other: Any) -> Any:
+        return super().__rmul__(self._operand(other))
+
+    def __radd__(self, other: Any) -> Any:
+        return super().__radd__(self._operand(other))
+
+    def __rsub__(self, other: Any) -> Any:
+        return super().__rsub__(self._operand(other))
+
     def dot(self, other: Any, out: Any = None) -> Any:
         return super().dot(self._operand(other), out)
 

@@ -18,6 +18,8 @@ _SHORTEST = 8
 _FEWEST_USES, _LEAST_SAVING_PER_USE = 10, 4
 # Below this total saving the rows are cheap anyway, and they give tighter bounds as they are.
 _LEAST_SAVING = 200_000
+# Where all coefficients are below this, their size stays in the rows, whose tolerance it sets.
+_TINY = 1e-3
 
 
 class Sharing:
@@ -39,8 +41,7 @@ class Sharing:
         is_finite = math.isfinite(sum(coefficients.values()))
         if not is_finite or not size or not self._definitions.keys().isdisjoint(coefficients):
             return form
-        # Tiny coefficients must stay in the rows, whose tolerance they set. A power of 2 is exact.
-        unit = 2.0 ** min(math.floor(math.log2(size)), 0)
+        unit = 2.0 ** math.floor(math.log2(size)) if size < _TINY else 1.0  # A power of 2 is exact.
         identity = (*coefficients, *coefficients.values())
         if identity not in self._known:
             definition = scaled(Form(coefficients, 0.0), 1 / unit)

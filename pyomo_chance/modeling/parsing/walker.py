@@ -76,6 +76,10 @@ class Walker:
         """A new variable for the present source, with one for each of `count` samples."""
         return Extra(self.source, is_recourse=self.sharing is not None)
 
+    def known(self, node: Any) -> Form | None:
+        """The form of a variable or named Expression that has been read before."""
+        return self._forms.get(id(node))
+
     def read_passing(self, node: Any) -> Form:
         """Read an expression that nothing else holds on to, so that its `id` could be reused."""
         self._passing.append(node)

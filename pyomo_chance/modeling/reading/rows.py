@@ -6,7 +6,7 @@ from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
-from pyomo.core.expr import EqualityExpression
+from pyomo.core.expr import EqualityExpression, InequalityExpression
 
 from pyomo_chance.algebra.arrays import Array, no_indices
 from pyomo_chance.modeling import inputs
@@ -26,6 +26,7 @@ from pyomo_chance.problem.tolerances import constant_tolerance
 
 # A solve takes about 40 bytes for each.
 _MOST_NUMBERS = 300_000_000
+_NUMBERS = frozenset({float, int, np.float64})
 
 # Where a row comes from: a component or a rule's key, and which of its `ordered_sides` it is. An
 # auxiliary row has no side.
@@ -118,17 +119,41 @@ class ScenarioRows:
         """Add one scenario's block, and append where each of its rows is from to `sources`."""
         bodies, limits, sizes = self._open
         before = len(bodies)
-        for source, left, right in self._of_block(walker, inside):
+        for walker.source in inside.constraints:
+            relation = walker.source.expr
+            body, limit = self._known_row(walker, relation)
+            if body is None:
+                self._add_rows(walker, _rows(walker, walker.source, relation), sources)
+            else:
+                bodies.append(body)
+                limits.append(limit)
+                sources.append((walker.source, 0))
+        self._add_rows(walker, self._of_sets_and_bounds(walker, inside), sources)
+        sizes.append(len(bodies) - before)
+
+    def _known_row(self, walker: Walker, relation: Any) -> tuple[int | None, float]:
+        """A short cut for the commonest row: a number, and a body that an earlier row had."""
+        if relation.__class__ is not InequalityExpression:
+            return None, 0.0
+        left, right = relation.args
+        is_lower_bound = left.__class__ in _NUMBERS
+        form = walker.known(right if is_lower_bound else left)
+        if form is None or not (is_lower_bound or right.__class__ in _NUMBERS):
+            return None, 0.0
+        body = self._bodies.get((None, form) if is_lower_bound else (form, None))
+        limit = form.constant - left if is_lower_bound else right - form.constant
+        return body if math.isfinite(limit) else None, limit
+
+    def _add_rows(self, walker: Walker, rows: Iterable[Row], sources: list[Source]) -> None:
+        bodies, limits, _ = self._open
+        for source, left, right in rows:
             limit = _limit(left, right, walker)
             if limit < math.inf:
                 bodies.append(self._shared_body(walker, left, right))
                 limits.append(limit)
                 sources.append(source)
-        sizes.append(len(bodies) - before)
 
-    def _of_block(self, walker: Walker, inside: Components) -> Iterator[Row]:
-        for walker.source in inside.constraints:
-            yield from _rows(walker, walker.source, walker.source.expr)
+    def _of_sets_and_bounds(self, walker: Walker, inside: Components) -> Iterator[Row]:
         if inside.sos:
             yield from _of_sets(walker, inside.sos, (c.expr for c in inside.constraints))
         for component in inside.variables:
