@@ -58,17 +58,20 @@ class Master:
         checker = self.checker
         checker.move_to(x)
         enforced = ~failed_scenarios(self.problem.scenarios, x)
-        if not self._lacks(np.flatnonzero(enforced & checker.failing)).any():
+        # Known rays cost no LP, and the scenarios near failing cost few. The others come last.
+        for among in (checker.failing, self._nearest(), enforced):
             enough = checker.rays + _RAYS_AT_ONCE
-            for _ in checker.failures(enforced & ~checker.failing):
+            for _ in checker.failures(among & enforced & ~checker.failing):
                 if checker.rays >= enough:
                     break
-        wrong = np.flatnonzero(enforced & checker.failing)
-        wrong = wrong[self._lacks(wrong)]
+            wrong = np.flatnonzero(enforced & checker.failing)
+            wrong = wrong[self._lacks(wrong)]
+            if len(wrong):
+                break
         if not len(wrong):
             return False
         worst = wrong[np.argsort(-checker.violation[wrong], kind="stable")[:_NEAR_MARGIN]]
-        near = np.union1d(worst, self._nearest())
+        near = np.union1d(worst, np.flatnonzero(self._nearest()))
         self.add(near, checker.ray[near])
         return True
 
@@ -122,7 +125,7 @@ class Master:
             for chance in scenarios.chances
         ]
         wider = replace(scenarios, chances=tuple(chances))
-        return np.flatnonzero(wider.fill(self.checker.violation))
+        return wider.fill(self.checker.violation)
 
     def _assembled(self) -> Problem:
         parts = self._parts
