@@ -10,7 +10,7 @@ from pyomo_chance.core.outcome import Ending
 from pyomo_chance.core.point import Point
 from pyomo_chance.core.run import Method, Run
 from pyomo_chance.problem.problem import Problem
-from pyomo_chance.search import exchange, growth, rounding, tabu
+from pyomo_chance.search import exchange, rounding, tabu
 from pyomo_chance.search.descent import caught_up, local_optimum
 from pyomo_chance.subproblems.selection import Selection
 from pyomo_chance.subproblems.starts import presolved
@@ -24,16 +24,13 @@ class LocalSearch(enum.Enum):
     EXCHANGE = "exchanges of scenarios"
     ROUNDING = "exchanges with the integers held, and then with them free"
     TABU = "tabu search on the integer variables"
-    GROWTH = "enforcing scenarios one at a time"
 
 
 def local_search_for(problem: Problem) -> LocalSearch:
     """The local search that suits a problem. This is the one place that chooses."""
     if not problem.program.has_integers:
         return LocalSearch.EXCHANGE
-    if tabu.suits(problem):
-        return LocalSearch.TABU
-    return LocalSearch.GROWTH if growth.suits(problem) else LocalSearch.ROUNDING
+    return LocalSearch.TABU if tabu.suits(problem) else LocalSearch.ROUNDING
 
 
 def finish(
@@ -75,18 +72,14 @@ def without_scenarios(subproblem: Subproblem, relaxed: Point) -> Selection | Non
 
 
 def search_integers(subproblem: Subproblem, point: Point, work: float) -> bool:
-    """Run the model's local search if it needs no solved selection. False if it does need one.
+    """Run the tabu search if it suits the model, and say whether it does.
 
-    These searches cost less than one MILP, so they go first, and only their best point gets one.
+    It costs less than one MILP, so it goes first, and only its best point gets one.
     """
-    run, kind = subproblem.run, local_search_for(subproblem.problem)
-    if kind not in (LocalSearch.TABU, LocalSearch.GROWTH):
+    if local_search_for(subproblem.problem) is not LocalSearch.TABU:
         return False
-    with run.phase("local search"):
-        if kind is LocalSearch.TABU:
-            tabu.search(run, subproblem.problem, point.x, work)
-        else:
-            growth.grow(subproblem)
+    with subproblem.run.phase("local search"):
+        tabu.search(subproblem.run, subproblem.problem, point.x, work)
     return True
 
 

@@ -27,8 +27,6 @@ def _first_credits(problem: Problem) -> dict[Move, float]:
         return {moves.kick: 2.0, moves.restart: 1.0, moves.neighbourhood: 2.0 if narrow else 0.1}
     if kind is LocalSearch.TABU:
         return {moves.wander: 3.0, moves.reopen: 1.0, moves.neighbourhood: 0.5}
-    if kind is LocalSearch.GROWTH:
-        return {moves.regrow: 3.0, moves.reopen: 0.5, moves.neighbourhood: 0.5}
     # Each step of a kick is a MILP here, and costs as much as a whole exact choice.
     return {moves.reopen: 2.0, moves.neighbourhood: 1.0, moves.restart: 0.3, moves.kick: 0.2}
 

@@ -10,7 +10,7 @@ from pyomo_chance.methods.penalty_dc import lifted
 from pyomo_chance.methods.penalty_dc.schedule import Schedule, State, starting_state
 from pyomo_chance.methods.sqp.curvature import convexified, lagrangian_hessian
 from pyomo_chance.methods.sqp.step import Model
-from pyomo_chance.search import exchange, growth, rounding, tabu
+from pyomo_chance.search import exchange, rounding, tabu
 from pyomo_chance.search.descent import descend, local_optimum
 from pyomo_chance.subproblems.selection import (
     Selection,
@@ -79,10 +79,6 @@ def wander(subproblem: Subproblem, current: Selection) -> Selection | None:
     run = subproblem.run
     tabu.search(run, subproblem.problem, current.point.x, _WORK)
     return None if run.x is None else Selection.at(subproblem, run.x)
-
-
-def regrow(subproblem: Subproblem, current: Selection) -> Selection | None:
-    return growth.grow(subproblem)
 
 
 def reopen(subproblem: Subproblem, current: Selection) -> Selection | None:

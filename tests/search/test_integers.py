@@ -13,7 +13,7 @@ from pyomo_chance.core.run import Run
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.engine import Engine
 from pyomo_chance.modeling.reading.reader import read
-from pyomo_chance.search import growth, rounding, tabu
+from pyomo_chance.search import rounding, tabu
 from pyomo_chance.subproblems import subproblem
 from pyomo_chance.subproblems.starts import presolved
 from tests.models import blend, ended, solve, values, yields
@@ -99,15 +99,9 @@ def plants(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_growth_needs_few_scenarios_and_its_attempts_reach_the_optimum(seed):
+def test_binary_designs_with_recourse_reach_the_optimum(seed):
     m, best = plants(seed)
-    run, own = started(m)
-    assert growth.suits(own.problem)
-    assert growth.grow(own).point.failing.sum() <= 4
-    assert 0 < (own.needed > 0).sum() <= 5
-    for _ in range(10):
-        growth.grow(own)
-    assert objective(run) == pytest.approx(best)
+    assert solve(m).chance.objective == pytest.approx(best)
 
 
 def sparse_blend():
