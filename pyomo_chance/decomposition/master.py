@@ -55,9 +55,7 @@ class Master:
 
         False if there are none, and then the master is right about `x`.
         """
-        checker = self.checker
-        checker.move_to(x)
-        enforced = ~failed_scenarios(self.problem.scenarios, x)
+        checker, enforced = self.checker, self._look_at(x)
         # Known rays cost no LP, and the scenarios near failing cost few. The others come last.
         for among in (checker.failing, self._nearest(), enforced):
             enough = checker.rays + _RAYS_AT_ONCE
@@ -72,10 +70,15 @@ class Master:
             return False
         worst = wrong[np.argsort(-checker.violation[wrong], kind="stable")[:_NEAR_MARGIN]]
         near = np.union1d(worst, np.flatnonzero(self._nearest()))
-        self.add(near, checker.ray[near])
+        self._add(near, checker.ray[near])
         return True
 
-    def add(self, scenarios: Array, rays: Array) -> None:
+    def _look_at(self, x: Array) -> Array:
+        """Move the checker to `x`, and return the scenarios that must pass its check there."""
+        self.checker.move_to(x)
+        return ~failed_scenarios(self.problem.scenarios, x)
+
+    def _add(self, scenarios: Array, rays: Array) -> None:
         """Add each ray's row for its scenario, or for its whole group if they share the body."""
         single = []
         for pair in zip(scenarios.tolist(), rays.tolist()):

@@ -12,6 +12,7 @@ from pyomo_chance.core.run import Method, Run
 from pyomo_chance.decomposition.branch_and_cut import branch_and_cut
 from pyomo_chance.decomposition.rounds import NeedsWholeProblem, Rounds
 from pyomo_chance.decomposition.simulations import is_large_simulation, solve_on_tangents
+from pyomo_chance.decomposition.tails import TailMaster
 from pyomo_chance.engines.solution import Status
 from pyomo_chance.search import exchange
 from pyomo_chance.second_stage.stages import split
@@ -32,6 +33,17 @@ def local(rounds: Rounds, method: Method, options: LocalOptions) -> Ending | Non
     rounds.warm = options.polish
     rounds.first_rows()
     return rounds.improve(method, options)
+
+
+def conservative(rounds: Rounds, method: Method, options: Options) -> Ending | None:
+    """For `ccp_cvar`."""
+    rounds.run.forget_start()
+    rounds.master = TailMaster(rounds.stages, rounds.run.clock)
+    with rounds.run.phase("cvar"):
+        outcome = rounds.converge(method, None)
+    if outcome.best is None:
+        rounds.explain(outcome)
+    return Ending.FEASIBLE
 
 
 def proving(rounds: Rounds, method: Method, options: exact.BigMOptions) -> Ending | None:
@@ -91,7 +103,7 @@ def _decomposed(method: Method, driver: Driver, run: Run, options: Options) -> E
     if stages is not None and len(stages.first):
         with suppress(NeedsWholeProblem):
             return driver(Rounds(run, stages, options), method, options)
-    elif driver is not proving and is_large_simulation(run.original):
+    elif driver in (local, automatic) and is_large_simulation(run.original):
         run.say("Equations fix the recourse, so each scenario is simulated by itself.")
         selecting = method if driver is local else _quick_answer_and_search
         if solve_on_tangents(run, selecting, options, not getattr(options, "polish", True)):

@@ -81,11 +81,11 @@ class Rounds:
             return
         began = self.run.clock.elapsed
         with self.run.phase("rays"):
-            x: Array | None = self.stages.master.starting_point()
+            x = self.stages.master.starting_point()
             if self.stages.master.program.has_integers:
-                x = self.converge(_descend, x, relaxed=True, answers=False)
-            if x is not None:
-                self.converge(_descend, x, answers=self.warm)
+                relaxed = self.converge(_descend, x, relaxed=True, answers=False).best
+                x = x if relaxed is None else relaxed.x
+            self.converge(_descend, x, answers=self.warm)
         self._reserve = max(self._reserve, self.run.clock.elapsed - began)
 
     def improve(self, method: Method, options: Any) -> Ending | None:
@@ -121,14 +121,14 @@ class Rounds:
                 self._accept(outcome)
                 run.findings.update(outcome.findings)
             elif outcome.best is None:
-                self._explain(outcome)
+                self.explain(outcome)
             elif self.can_descend:
                 self.converge(_descend, outcome.best.x)
         return outcome, verified
 
     def converge(
         self, method: Method, x: Array | None, relaxed: bool = False, answers: bool = True
-    ) -> Array | None:
+    ) -> Outcome:
         """Repeat a cheap method, each time from its last point, until that point needs no row.
 
         With `relaxed` the integer variables are continuous. With `answers` the point is offered.
@@ -137,12 +137,12 @@ class Rounds:
             outcome = self._solve(method, self._options, x, relaxed)
             self.run.clock.check()
             if outcome.best is None:
-                return None
+                return outcome
             x = outcome.best.x
             if not self.master.refine(x):
                 if answers:
                     self._accept(outcome)
-                return x
+                return outcome
 
     def _accept(self, outcome: Outcome) -> None:
         """A local optimum of a relaxation that is feasible is one of the whole problem too."""
@@ -155,7 +155,8 @@ class Rounds:
         for note in outcome.notes:
             self.run.note(note)
 
-    def _explain(self, outcome: Outcome) -> None:
+    def explain(self, outcome: Outcome) -> None:
+        """Pass on why a method found no point, and how near it came."""
         for note in outcome.notes:
             self.run.note(note, if_no_point=True)
         if outcome.nearest is not None and self.run.x is None:

@@ -52,13 +52,16 @@ class Checker:
         """The scenarios that are known to fail."""
         return self.violation > HOLDS
 
-    def move_to(self, x: Array) -> None:
+    def move_to(self, x: Array, allowed: Array | None = None) -> None:
+        """`allowed` has a violation for each scenario that its linking rows get for free."""
         self._point[self.stages.first] = x
         values = self.stages.technology.values(x)
         self.violation[:], self.ray[:], self._decided[:] = -np.inf, -1, self.stages.places[:, 0] < 0
         for group, known in zip(self.stages.groups, self._known):
             taken = values[group.bodies]
             known.room = group.limits - taken
+            if allowed is not None:
+                known.room += allowed[group.scenarios, None] * group.scales * group.linking
             known.slack = HOLDS * group.scales + CANCELLATION_ERROR * abs(taken)
             self._decided[group.scenarios] = (known.used <= known.room + known.slack).all(axis=1)
             self._apply_rays(group, known, 0)

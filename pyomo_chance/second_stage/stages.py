@@ -104,7 +104,7 @@ def split(problem: Problem) -> Stages | None:
     written = problem.written
     master = Problem(
         first_stage(problem.program, first),
-        replace(plain, chances=chances),
+        replace(plain, chances=chances, origin=np.arange(len(plain.body))),
         public=np.ones(len(first), dtype=bool),
         written=written and written._replace(function=in_columns(written.function, first)),
     )

@@ -5,7 +5,7 @@ from typing import Any
 
 from pyomo_chance.core.options import LocalOptions, Options
 from pyomo_chance.core.run import Method
-from pyomo_chance.decomposition.methods import automatic, decomposed, proving
+from pyomo_chance.decomposition.methods import automatic, conservative, decomposed, proving
 from pyomo_chance.methods import adm, alsox, cvar, dca, sca
 from pyomo_chance.methods.penalty_dc import method as penalty_dc
 from pyomo_chance.methods.regularized import method as regularized
@@ -62,7 +62,7 @@ class SqpGs(ChanceSolver):
 
 @register("ccp_cvar", doc="Chance constraints by the conservative CVaR approximation")
 class Cvar(ChanceSolver):
-    recipe = Recipe(cvar.solve, Options, _SMOOTH)
+    recipe = Recipe(decomposed(cvar.solve, conservative), Options, _SMOOTH)
 
 
 @register("ccp_dca", doc="Chance constraints by the DC algorithm")

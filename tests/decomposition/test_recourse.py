@@ -64,6 +64,13 @@ def test_no_program_holds_the_recourse_of_all_scenarios(solver, widths):
     assert max(widths) < 2 * len(table) < table.size
 
 
+def test_cvar_covers_the_mean_of_the_worst_totals(widths):
+    table = demands(200)
+    found = solve(depot(table), "ccp_cvar").chance.objective
+    assert found == pytest.approx(np.sort(table.sum(axis=1))[-20:].mean())
+    assert max(widths) < table.size
+
+
 @pytest.mark.parametrize("unit", [1e-6, 1e9])
 @pytest.mark.parametrize("solver", ["ccp_bigm", "ccp_penaltydc"])
 def test_the_answer_is_free_of_units(solver, unit):

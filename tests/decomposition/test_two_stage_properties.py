@@ -5,8 +5,8 @@ import os
 import numpy as np
 import pytest
 
-from tests.decomposition.two_stage import draw, judge
-from tests.models import CONTINUOUS_ONLY, NAMES
+from tests.decomposition.two_stage import build, cvar_optimum, draw, judge, optimum
+from tests.models import CONTINUOUS_ONLY, NAMES, solve
 
 EXAMPLES = int(os.environ.get("PYOMO_CHANCE_EXAMPLES", 12))
 
@@ -33,6 +33,16 @@ def test_ccp_and_an_outside_solver_prove_it_too(seed):
 def test_no_local_method_says_anything_false(seed):
     solver = NAMES[2:][seed % len(NAMES[2:])]
     judge(draw(20_000 + seed, integers=solver not in CONTINUOUS_ONLY), solver)
+
+
+@pytest.mark.parametrize("seed", range(EXAMPLES))
+def test_cvar_is_as_good_as_its_linear_program_with_all_recourse(seed):
+    problem = draw(50_000 + seed)
+    results = solve(build(problem), "ccp_cvar")
+    best = cvar_optimum(problem)
+    if np.isfinite(best):
+        # It does better where it leaves out a row without variables, or a hopeless scenario.
+        assert optimum(problem) - 1e-4 <= results.chance.objective <= best + 1e-4
 
 
 @pytest.mark.parametrize("seed", range(EXAMPLES // 2))

@@ -116,6 +116,23 @@ def optimum(p):
     return best
 
 
+def cvar_optimum(p):
+    """The columns are x, each y, the level, and the overshoots. NaN without an optimum."""
+    count, rows, _ = p.W.shape
+    body = np.hstack([np.vstack(p.T), block_diag(*p.W)])
+    relief = np.c_[np.ones(count * rows), np.kron(np.eye(count), np.ones((rows, 1)))]
+    mean = np.r_[np.zeros(body.shape[1]), p.allowed, p.weights]
+    constraints = [
+        LinearConstraint(np.c_[body, -relief], ub=p.high.ravel()),
+        LinearConstraint(np.c_[body, relief], lb=p.low.ravel()),
+        LinearConstraint(mean, ub=0),
+    ]
+    bounds = np.vstack([p.x_bounds, *p.y_bounds, [-np.inf, 0], *[[0, np.inf]] * count])
+    cost, integer = (np.pad(part, (0, len(bounds) - len(part))) for part in (p.cost, p.x_integer))
+    result = milp(cost, constraints=constraints, bounds=Bounds(*bounds.T), integrality=integer)
+    return result.fun if result.status == 0 else np.nan
+
+
 def holding(p, x):
     """Which scenarios have some recourse at x."""
     return np.array([least(p, [s], np.c_[x, x], 1e-5) < np.inf for s in range(len(p.weights))])
