@@ -101,8 +101,9 @@ class Sweep:
         return [self._solved(*pair) for pair in zip(risks, _progress(outcomes, len(risks)))]
 
     def best_point(self, problem: Problem) -> Recount | None:
-        """Solve a variant of the problem, in this process."""
-        return _unless_interrupted(self._task(problem)).best
+        """Solve a variant of the problem in which every scenario must hold, in this process."""
+        outcome = _solve(self._solver.enforcing, self._solver.options, self._timelimit, problem)
+        return _unless_interrupted(outcome).best
 
     def _solved(self, risk: float, outcome: Outcome | Exception) -> Solved:
         if isinstance(outcome, NoBigM):

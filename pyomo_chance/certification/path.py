@@ -189,11 +189,12 @@ def _extend(
 
 
 def _without_risk(problem: Problem, x: Array) -> Problem:
-    """The problem in which every scenario must hold, and a variable risk stays as it is at `x`."""
+    """The problem in which every scenario must hold. It starts at `x`, and keeps its risks."""
     scenarios, is_risk = problem.scenarios, np.zeros(len(x), dtype=bool)
     is_risk[[c.risk_variable for c in scenarios.chances if c.risk_variable is not None]] = True
     chances = tuple(Chance(c.first, c.last, 0.0, 0.0) for c in scenarios.chances)
-    problem = problem.with_program(variables=problem.variables.fixed(is_risk, x))
+    variables = replace(problem.variables.fixed(is_risk, x), start=problem.variables.snapped(x))
+    problem = problem.with_program(variables=variables)
     return replace(problem, scenarios=replace(scenarios, chances=chances))
 
 

@@ -38,13 +38,15 @@ class Solver:
     Attributes:
         method: Solves a problem whose answer is final.
         steering: Solves a problem whose answer only steers.
+        enforcing: Solves one in which every scenario must hold, which is an ordinary program.
         most_scenarios: The most scenarios on which `steering` is quick.
-        options: The options of both.
+        options: The options of all three.
         refuse: Raises if the solver cannot take a model.
     """
 
     method: Method
     steering: Method
+    enforcing: Method
     most_scenarios: int
     options: Options
     refuse: Callable[[Reading], None]
@@ -91,7 +93,7 @@ class Steering:
 
     def stretching(self, steered: Steered) -> Stretching:
         def solve(corner: Problem) -> Recount | None:
-            return self._solve(corner, steered.reading, None).best
+            return self._solve(self.solver.enforcing, corner, steered.reading, None).best
 
         return Stretching(steered.view.problem, steered.tested, solve, self.task.forms)
 
@@ -117,7 +119,8 @@ class Steering:
             return None
         self.solver.refuse(view)
         self._say(f"Steering with {int(tested.sum()):,} scenarios.")
-        outcome = self._solve(view.problem, reading, self._listen if self.listener else None)
+        listener = self._listen if self.listener else None
+        outcome = self._solve(self.solver.steering, view.problem, reading, listener)
         self.history += map(_unverified, outcome.history)
         return Steered(reading, view, tested, outcome)
 
@@ -143,11 +146,12 @@ class Steering:
             problem = replace(problem, scenarios=replace(problem.scenarios, tolerance=tolerance))
         return replace(view, problem=problem), tested
 
-    def _solve(self, problem: Problem, reading: Reading, listener: Listener | None) -> Outcome:
+    def _solve(
+        self, method: Method, problem: Problem, reading: Reading, listener: Listener | None
+    ) -> Outcome:
         self.clock.check()
-        solver = self.solver
         outcome = solve_with_forms(
-            self.task, problem, reading, solver.steering, solver.options, self.clock, listener
+            self.task, problem, reading, method, self.solver.options, self.clock, listener
         )
         if outcome.ending is Ending.INTERRUPTED:
             raise KeyboardInterrupt

@@ -18,7 +18,7 @@ from pyomo_chance.core.run import Method, execute
 from pyomo_chance.engines.clock import Clock, Stopped
 from pyomo_chance.modeling.reading.reader import Reading, read
 from pyomo_chance.problem.errors import NoBigM
-from pyomo_chance.solvers import loading, log, results, settings
+from pyomo_chance.solvers import loading, log, results, settings, steering
 from pyomo_chance.solvers.refusals import Refusal
 
 
@@ -26,15 +26,15 @@ from pyomo_chance.solvers.refusals import Refusal
 class Recipe:
     """A solver's method, its options, and the models that it refuses.
 
-    A solve with a held-out test is steered by `steering`, or else by the method itself, on at most
-    `most_scenarios` of the scenarios that it draws or makes up.
+    A solve with a held-out test is steered by the method, run in that `manner`, on at most
+    `most_scenarios` scenarios that it draws or makes up.
     """
 
     method: Method
     options: type[Options]
     refusals: tuple[Refusal, ...]
     most_scenarios: int = 2000
-    steering: Method | None = None
+    manner: steering.Manner = steering.in_full
 
 
 class ChanceSolver:
@@ -111,8 +111,9 @@ class ChanceSolver:
 
     def for_certification(self, options: Options) -> Solver:
         recipe, refuse = self.recipe, partial(self.refuse, options=options)
-        steering = recipe.steering or recipe.method
-        return Solver(recipe.method, steering, recipe.most_scenarios, options, refuse)
+        steer = partial(recipe.manner, recipe.method)
+        enforce = partial(steering.as_last_resort, steer)
+        return Solver(recipe.method, steer, enforce, recipe.most_scenarios, options, refuse)
 
     def _run(
         self, model: Any, reading: Reading, options: Options, clock: Clock, tee: bool

@@ -48,7 +48,7 @@ class Sqp(ChanceSolver):
 
 @register("ccp_regularized", doc="Chance constraints by regularized complementarity")
 class Regularized(ChanceSolver):
-    recipe = Recipe(_local(regularized.solve), regularized.RegularizedOptions, _CONTINUOUS)
+    recipe = Recipe(_local(regularized.solve), regularized.RegularizedOptions, _CONTINUOUS, _FEW)
 
 
 @register("ccp_sqpgs", doc="Nonsmooth models by SQP with gradient sampling")
@@ -87,7 +87,7 @@ class BigM(ChanceSolver):
         exact.BigMOptions,
         (refusals.too_many_samples,),
         _FEW,
-        steering.big_m,
+        steering.briefly,
     )
 
     def check_options(self, given: dict[str, Any]) -> Options:
@@ -113,7 +113,7 @@ class Automatic(ChanceSolver):
         auto.AutoOptions,
         (refusals.integers_not_for_scip, refusals.no_gradient),
         _MANY,
-        steering.automatic,
+        steering.as_last_resort,
     )
 
     def refuse(self, reading: Reading, options: Options) -> None:

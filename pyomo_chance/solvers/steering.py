@@ -1,30 +1,35 @@
-"""How the solvers that seek proofs solve a problem whose answer only steers, and needs none."""
+"""Ways to run a solver's `own` method on a problem whose answer only steers, and needs no proof."""
 
+from collections.abc import Callable
+
+from pyomo.opt import SolverFactory
+
+from pyomo_chance.core.options import Options
 from pyomo_chance.core.outcome import Ending
-from pyomo_chance.core.run import Run
-from pyomo_chance.methods.penalty_dc import method as penalty_dc
-from pyomo_chance.search.finish import finishing_in_time
-from pyomo_chance.strategy import ccp, exact
+from pyomo_chance.core.run import Method, Run
+
+Manner = Callable[[Method, Run, Options], Ending | None]
 
 # A branch and bound has found its best point long before its proof, so it stops after this long.
 _SECONDS = 10.0
 
 
-def automatic(run: Run, options: ccp.AutoOptions) -> Ending | None:
-    """The penalty DC method, and all of `ccp` only where that does not serve."""
-    if run.problem.is_smooth and not run.problem.has_variable_risk:
-        local = penalty_dc.PenaltyOptions(options.seed, options.ipopt_options)
-        ending = finishing_in_time(penalty_dc.solve)(run, local)
-        if (
-            run.x is not None
-            or ending is Ending.UNBOUNDED
-            or not run.problem.scenarios.budgets.any()
-        ):
-            return ending
-    return ccp.solve(run, options)
+def in_full(own: Method, run: Run, options: Options) -> Ending | None:
+    return own(run, options)
 
 
-def big_m(run: Run, options: exact.BigMOptions) -> Ending | None:
+def briefly(own: Method, run: Run, options: Options) -> Ending | None:
     with run.clock.allowing(_SECONDS):
-        return exact.solve(run, options)
+        return own(run, options)
     return None
+
+
+def as_last_resort(own: Method, run: Run, options: Options) -> Ending | None:
+    """Run `ccp_penaltydc`, and `own` only where that cannot, or fails at choosing scenarios."""
+    problem = run.problem
+    if not problem.is_smooth or problem.has_variable_risk:
+        return own(run, options)
+    quick = SolverFactory("ccp_penaltydc").recipe
+    ending = quick.method(run, quick.options(options.seed, options.ipopt_options))
+    has_failed = run.x is None and ending is not Ending.UNBOUNDED
+    return own(run, options) if has_failed and problem.scenarios.budgets.any() else ending
