@@ -16,7 +16,6 @@ from pyomo_chance.analysis.validation import Holdout
 from pyomo_chance.certification import binomial, starts
 from pyomo_chance.certification.path import Path, Stretching
 from pyomo_chance.certification.subsets import Judge, scenarios_of, with_scenarios
-from pyomo_chance.certification.task import is_about_truth
 from pyomo_chance.certification.walk import best_position, walk
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.problem.recount import Recount, recount
@@ -101,7 +100,12 @@ def calibrate(
     if not answers:
         return _failed(f"No risk gave a solution: {table[-1].message}", table)
     path, corner_risks = _path(sweep, answers, with_lines=risks is None)
-    judge = Judge.of(new._problem, new.reading.variables, sweep.reading.variables, Clock())
+    judge = Judge.of(
+        new.reading.with_only_declared_recourse(),
+        new.reading.variables,
+        sweep.reading.variables,
+        Clock(),
+    )
     walked = walk(path, len(path), [judge], count, allowed)
     problem = sweep.problem(max(answers))
     position = best_position(
@@ -118,7 +122,7 @@ def calibrate(
         return _failed(text, table)
     best = recount(problem, path.at(position))
     if load_solutions:
-        starts.remember_answer(model, sweep.reading, best.x)
+        starts.remember_answer(sweep.reading, best.x)
         loading.set_values(sweep.reading, best.x)
     passed = corner_risks[(walked.passed - 1) // path.steps]
     objective = sweep.reading.sense * best.objective
@@ -127,11 +131,12 @@ def calibrate(
 
 
 def _refuse_certified(sweep: Sweep) -> None:
-    for chance in filter(is_about_truth, sweep.reading.chances):
-        raise ValueError(
-            f"{chance.name} has confidence= or distribution=, so a plain solve certifies it."
-            " calibrate is for models whose chance constraints have neither."
-        )
+    for chance in sweep.reading.chances:
+        if chance.declaration.is_about_truth:
+            raise ValueError(
+                f"{chance.name} has confidence= or distribution=, so a plain solve certifies it."
+                " calibrate is for models whose chance constraints have neither."
+            )
 
 
 def _even_risks(sweep: Sweep, highest: float) -> list[float]:

@@ -1,7 +1,6 @@
 """Solve one model at several risks, one after the other or on an executor."""
 
 import math
-import sys
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -10,9 +9,9 @@ from typing import Any
 
 from pyomo.opt import SolverFactory
 
+from pyomo_chance.analysis.progress import progress
 from pyomo_chance.analysis.validation import require_single
 from pyomo_chance.certification import certify, starts
-from pyomo_chance.certification.task import is_about_truth
 from pyomo_chance.core.options import Options
 from pyomo_chance.core.outcome import Ending, Outcome
 from pyomo_chance.core.run import Method, execute
@@ -25,8 +24,6 @@ from pyomo_chance.problem.recount import Recount
 from pyomo_chance.solvers import results, settings
 from pyomo_chance.solvers.base import ChanceSolver
 
-# Seconds before a progress bar appears.
-_DELAY = 1
 # A point that is better by at most this share leaves the status of the other in force.
 _TIED = 1e-5
 
@@ -68,13 +65,12 @@ class Sweep:
                 f"{cc.name}: its risk is a variable, so it cannot be varied from outside. Fix it"
                 " first."
             )
-        self._is_certified = any(map(is_about_truth, self.reading.chances))
-        if not self._is_certified:
+        if not self.reading.is_about_truth:
             plugin.refuse(self.reading, checked)
         if blind:
-            problem = starts.with_blind_start(model, self.reading)
+            problem = starts.with_blind_start(self.reading)
             self.reading = replace(self.reading, problem=problem)
-        self._model, self._timelimit = model, timelimit
+        self._timelimit = timelimit
         self._solver = plugin.for_certification(checked)
         self._task = partial(_solve, plugin.recipe.method, checked, timelimit)
 
@@ -92,13 +88,14 @@ class Sweep:
 
     def solve(self, risks: list[float], executor: Executor | None) -> list[Solved]:
         """`risks` ascend. A point of a lower risk serves a higher one too, so none gets worse."""
-        if self._is_certified:
+        if self.reading.is_about_truth:
             outcomes = self._each_certified(risks)
         elif executor is None:
             outcomes = _never_worse(self._in_turn(risks))
         else:
             outcomes = _never_worse(self._at_once(risks, executor))
-        return [self._solved(*pair) for pair in zip(risks, _progress(outcomes, len(risks)))]
+        shown = progress(outcomes, len(risks), "risks", "solve")
+        return [self._solved(risk, outcome) for risk, outcome in zip(risks, shown)]
 
     def best_point(self, problem: Problem) -> Recount | None:
         """Solve a variant of the problem in which every scenario must hold, in this process."""
@@ -123,7 +120,7 @@ class Sweep:
             try:
                 with clock.catching_interrupts():
                     outcome, _ = certify.solve(
-                        self._model, self.reading, self._solver, clock, risks={self.number: risk}
+                        self.reading, self._solver, clock, risks={self.number: risk}
                     )
             except Stopped:
                 outcome = Outcome(Ending.INTERRUPTED if clock.interrupted else Ending.TIME_LIMIT)
@@ -195,16 +192,3 @@ def _solve(method: Method, options: Options, timelimit: float | None, problem: P
     clock = Clock(timelimit)
     with clock.catching_interrupts():
         return replace(execute(method, problem, options, clock), history=[])
-
-
-def _progress(items: Iterable[Any], total: int) -> Iterator[Any]:
-    """Shows a bar if a person is watching."""
-    if not (getattr(sys.stderr, "isatty", bool)() or "ipykernel" in sys.modules):
-        yield from items
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(total=total, desc="risks", unit="solve", delay=_DELAY, leave=False) as bar:
-        for item in items:
-            bar.update()
-            yield item

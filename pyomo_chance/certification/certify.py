@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -58,7 +57,6 @@ Certificates = dict[int, Certificate]
 
 
 def solve(
-    model: Any,
     reading: Reading,
     solver: Solver,
     clock: Clock,
@@ -69,7 +67,7 @@ def solve(
 
     `risks` stand in for the declared ones, by position too.
     """
-    task = Task.of(model, reading, risks or {})
+    task = Task.of(reading, risks or {})
     if task.tested:
         outcome, certificates = _Trial(task, solver, clock, listener).run()
     else:

@@ -195,7 +195,8 @@ def _without_risk(problem: Problem, x: Array) -> Problem:
     chances = tuple(Chance(c.first, c.last, 0.0, 0.0) for c in scenarios.chances)
     variables = replace(problem.variables.fixed(is_risk, x), start=problem.variables.snapped(x))
     problem = problem.with_program(variables=variables)
-    return replace(problem, scenarios=replace(scenarios, chances=chances))
+    # A stretch moves the rows that bound an auxiliary variable, so its definition no longer holds.
+    return replace(problem, scenarios=replace(scenarios, chances=chances), derived=())
 
 
 def _with_average_recourse(problem: Problem, x: Array, among: Array) -> Array:

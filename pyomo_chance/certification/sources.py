@@ -11,6 +11,7 @@ from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.certification import binomial, smoothing
 from pyomo_chance.modeling.data.samples import Samples
 from pyomo_chance.modeling.reading.reader import Reading, read_alone
+from pyomo_chance.modeling.template import stand_in
 
 DEFAULT_CONFIDENCE = 0.99
 # The share of a table that is held out.
@@ -137,7 +138,7 @@ class Draws:
 
     def _draw(self, rng: np.random.Generator, count: int) -> Samples:
         declaration = self.target.chance.declaration
-        return Samples(declaration.distribution.draw(rng, count)).like(declaration.samples)
+        return stand_in(self.target.chance, declaration.distribution.draw(rng, count))
 
     def _refuse_repetition(self) -> None:
         rng = stream(self.seed, 4)

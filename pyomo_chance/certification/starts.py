@@ -18,15 +18,15 @@ from pyomo_chance.problem.problem import Problem
 _ANSWERS: WeakKeyDictionary[Any, dict[int, tuple[float, float]]] = WeakKeyDictionary()
 
 
-def remember_answer(model: Any, reading: Reading, x: Array) -> None:
-    pairs = zip(x.tolist(), own_values(model, reading).tolist())
-    _ANSWERS.setdefault(model.model(), {}).update(zip(map(id, reading.variables), pairs))
+def remember_answer(reading: Reading, x: Array) -> None:
+    pairs = zip(x.tolist(), _own_values(reading).tolist())
+    _ANSWERS.setdefault(reading.model.model(), {}).update(zip(map(id, reading.variables), pairs))
 
 
-def own_values(model: Any, reading: Reading) -> Array:
+def _own_values(reading: Reading) -> Array:
     """The values of the model's variables, with those from a solve put back to the modeller's."""
     values = reading.problem.variables.start[: len(reading.variables)].copy()
-    answers = _ANSWERS.get(model.model(), {})
+    answers = _ANSWERS.get(reading.model.model(), {})
     for column, variable in enumerate(reading.variables if answers else ()):
         answer, before = answers.get(id(variable), (np.nan, np.nan))
         if values[column] == answer:
@@ -34,11 +34,11 @@ def own_values(model: Any, reading: Reading) -> Array:
     return values
 
 
-def with_blind_start(model: Any, reading: Reading) -> Problem:
+def with_blind_start(reading: Reading) -> Problem:
     """The problem with no start if it needs none, and otherwise with the modeller's own."""
     problem = reading.problem
     start = np.full(len(problem.variables), np.nan)
     if not is_convex(problem.relaxed()):
         count = len(reading.variables)
-        start = np.append(own_values(model, reading), problem.variables.start[count:])
+        start = np.append(_own_values(reading), problem.variables.start[count:])
     return replace(problem, program=problem.program.started_at(start))

@@ -139,7 +139,7 @@ class Steering:
         tested = scenarios_of(problem, [target.number for target in task.tested])
         tested = tested[kept & ~scenarios_of(problem, list(task.exact))]
         view = task.without_exact(reading, problem, kept)
-        problem = with_blind_start(task.model, view)
+        problem = with_blind_start(view)
         if not kept.all():
             # A tolerance depends on the range of the data, and so far on the held-out ones too.
             tolerance = row_tolerances(problem.scenarios, problem.variables)

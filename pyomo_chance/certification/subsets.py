@@ -99,11 +99,11 @@ class Judge:
         problem, own = self._problem, np.append(x, 0.0)[self._columns]
         if (self._columns >= 0).all():
             return own
-        own = np.where(self._columns >= 0, own, self._rest)
-        found = self._recourse.complete(own) if problem.has_recourse else None
-        if found is None:
+        own = problem.with_derived(np.where(self._columns >= 0, own, self._rest))
+        if not problem.has_recourse:
             return own
-        return np.where(problem.owner >= 0, problem.variables.snapped(found), own)
+        found = problem.variables.snapped(self._recourse.complete(own, least=False))
+        return problem.with_derived(np.where(problem.owner >= 0, found, own))
 
     @cached_property
     def is_convex(self) -> bool:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -16,35 +15,27 @@ from pyomo_chance.modeling.reading.reader import Reading, read
 from pyomo_chance.problem.problem import Problem
 
 
-def is_about_truth(chance: Any) -> bool:
-    """Whether the risk of a chance constraint is meant for the true distribution."""
-    declaration = chance.declaration
-    return declaration.distribution is not None or declaration.confidence is not None
-
-
 @dataclass(frozen=True, eq=False)
 class Task:
     """The chance constraints that are neither `exact` nor `tested` are plain sampled ones.
 
     Attributes:
-        model: The model.
         reading: The model as it was declared, with all of its samples.
         risks: Risks that stand in for the declared ones, by the constraint's position.
         exact: The closed forms, by the constraint's position.
         tested: The constraints that need a held-out test.
     """
 
-    model: Any
     reading: Reading
     risks: Mapping[int, float]
     exact: dict[int, Form]
     tested: list[Target]
 
     @staticmethod
-    def of(model: Any, reading: Reading, risks: Mapping[int, float]) -> "Task":
+    def of(reading: Reading, risks: Mapping[int, float]) -> "Task":
         exact, tested = {}, []
         for number, chance in enumerate(reading.chances):
-            if not is_about_truth(chance):
+            if not chance.declaration.is_about_truth:
                 continue
             risk = risks[number] if number in risks else given_risk(chance)
             row = exact_row(chance)
@@ -53,7 +44,7 @@ class Task:
                 exact[number] = Form(row, risk, chance.name)
             else:
                 tested.append(Target(chance, number, risk))
-        return Task(model, _at_risks(reading, risks), risks, exact, tested)
+        return Task(_at_risks(reading, risks), risks, exact, tested)
 
     @property
     def forms(self) -> list[Form]:
@@ -62,7 +53,9 @@ class Task:
     @property
     def plain(self) -> list[int]:
         chances = self.reading.chances
-        return [number for number, chance in enumerate(chances) if not is_about_truth(chance)]
+        return [
+            number for number, chance in enumerate(chances) if not chance.declaration.is_about_truth
+        ]
 
     def read(self, samples: Mapping[int, Samples | None], check: Callable[[], None]) -> Reading:
         """The model with other samples for the constraints at some positions."""
@@ -72,7 +65,7 @@ class Task:
             return self.reading
         for number in self.exact:  # Their rows are not used, but their variables need columns.
             given[id(chances[number])] = chances[number].declaration.samples.take(np.arange(2))
-        return _at_risks(read(self.model, check, given), self.risks)
+        return _at_risks(read(self.reading.model, check, given), self.risks)
 
     def without_exact(self, reading: Reading, problem: Problem, kept: Array | bool) -> Reading:
         """A reading of `problem` with the scenarios of the mask, and none of the exact forms'."""

@@ -13,7 +13,9 @@ from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.modeling import inputs
 from pyomo_chance.modeling.building import changes, construction
 from pyomo_chance.modeling.building.side_effects import SideEffects
+from pyomo_chance.modeling.data.laws import protect_normal
 from pyomo_chance.modeling.declaration import Declared, Declaring, Keywords
+from pyomo_chance.modeling.reading.exact import exact_reliability
 from pyomo_chance.modeling.reading.reader import read_alone
 from pyomo_chance.modeling.template import Survey
 from pyomo_chance.problem.recount import failed_scenarios, reliabilities
@@ -38,8 +40,12 @@ class ChanceConstraintData(Declared):
             super().__setattr__(name, value)
 
     def reliability(self) -> float:
-        """The probability of the scenarios that hold at the variables' current values."""
-        return float(reliabilities(*self._failures())[0])
+        """The probability of the scenarios that hold at the variables' current values.
+
+        For a distribution it is the closed form, or without one an estimate from a fixed draw.
+        """
+        exact = exact_reliability(self)
+        return float(reliabilities(*self._failures())[0]) if exact is None else exact
 
     def violated(self) -> list[Any]:
         """The labels of the scenarios that fail at the variables' current values."""
@@ -124,6 +130,8 @@ class ChanceConstraint(Declaring, data_class=ChanceConstraintData):
     ) -> None:
         named = {} if name is None else {"name": name}
         super().__init__(*indexes, rule=construction.build, doc=doc, **named)
+        if distribution is not None:
+            protect_normal()
         # In a holder, a Set or Param is referred to; as an attribute, it would be adopted.
         self.keywords = Keywords(
             rule=None if rule is None else inputs.Rule(rule),

@@ -73,9 +73,14 @@ class Declaration:
     template: Any = None
     indicators: dict[Any, Any] | None = None
 
+    @property
+    def is_about_truth(self) -> bool:
+        """Whether the risk is meant for the true distribution, and not for given scenarios."""
+        return self.distribution is not None or self.confidence is not None
+
     def check_certifiable(self, risk: Any, probabilities: Array) -> None:
         """A guarantee for the true distribution needs a given risk and equally likely draws."""
-        if self.distribution is None and self.confidence is None:
+        if not self.is_about_truth:
             return
         keyword = "confidence=" if self.distribution is None else "distribution="
         if is_variable(risk) and not risk.fixed:

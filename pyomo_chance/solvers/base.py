@@ -11,7 +11,6 @@ from pyomo.opt import SolverFactory
 
 from pyomo_chance.certification import certify, starts
 from pyomo_chance.certification.steering import Solver
-from pyomo_chance.certification.task import is_about_truth
 from pyomo_chance.core.options import Options
 from pyomo_chance.core.outcome import Ending, Outcome
 from pyomo_chance.core.run import Method, execute
@@ -70,7 +69,7 @@ class ChanceSolver:
             try:
                 reading = read(model, clock.check)
                 reading_time = clock.elapsed
-                outcome, certificates = self._run(model, reading, checked, clock, tee)
+                outcome, certificates = self._run(reading, checked, clock, tee)
             except (Stopped, KeyboardInterrupt) as stop:
                 timed_out = isinstance(stop, Stopped) and not clock.interrupted
                 outcome, reading_time = (
@@ -81,7 +80,7 @@ class ChanceSolver:
                 self.name, model, outcome, reading, (reading_time, clock.elapsed), certificates
             )
             if reading is not None and outcome.best is not None:
-                starts.remember_answer(model, reading, outcome.best.x)
+                starts.remember_answer(reading, outcome.best.x)
                 if load:
                     loading.load(model, reading, outcome)
                 else:
@@ -116,13 +115,12 @@ class ChanceSolver:
         return Solver(recipe.method, steer, enforce, recipe.most_scenarios, options, refuse)
 
     def _run(
-        self, model: Any, reading: Reading, options: Options, clock: Clock, tee: bool
+        self, reading: Reading, options: Options, clock: Clock, tee: bool
     ) -> tuple[Outcome, certify.Certificates]:
-        if any(map(is_about_truth, reading.chances)):
-            listener = log.Table(self.name, reading) if tee else None
-            return certify.solve(model, reading, self.for_certification(options), clock, listener)
-        self.refuse(reading, options)
         listener = log.Table(self.name, reading) if tee else None
+        if reading.is_about_truth:
+            return certify.solve(reading, self.for_certification(options), clock, listener)
+        self.refuse(reading, options)
         try:
             return execute(self.recipe.method, reading.problem, options, clock, listener), {}
         except NoBigM as missing:

@@ -56,14 +56,13 @@ def duals(reading: Reading, best: Recount) -> list[tuple[Any, float]]:
 
 
 def _obstacle(reading: Reading) -> str | None:
-    declarations = [chance.declaration for chance in reading.chances]
     if reading.problem.program.has_integers:
         return "the model has integer variables"
     if reading.problem.has_variable_risk:
         return "a risk is a variable"
     if not reading.problem.is_smooth:
         return "the model is not smooth"
-    if any(d.distribution is not None or d.confidence is not None for d in declarations):
+    if reading.is_about_truth:
         return "an answer for the true distribution is no optimum on given scenarios"
     return None
 

@@ -18,6 +18,7 @@ from pyomo_chance.modeling.declaration import scenario_of
 from pyomo_chance.modeling.internals import hide
 from pyomo_chance.modeling.reading.reader import require_model
 from pyomo_chance.modeling.template import Replaced, Survey
+from pyomo_chance.transforms.exact import write_exact_forms
 
 # For each chance constraint, the indicator of each scenario, or None if there are none.
 Indicators = list[dict[Any, Any] | None]
@@ -60,16 +61,19 @@ class ChanceTransformation(pyo.Transformation):
 
     def _build(self, survey: Survey, chances: list[Any], keywords: dict[str, Any]) -> Any:
         block, shown = pyo.Block(concrete=True), [len(c.declaration.shown) for c in chances]
+        sampled = [chance for chance in chances if not chance.declaration.is_about_truth]
+        exact = [chance for chance in chances if chance.declaration.is_about_truth]
         try:
             with PauseGC():
-                indicators = self.reformulate(block, survey, chances, **keywords)
+                write_exact_forms(block, exact, f"chance.{self.kind}")
+                indicators = self.reformulate(block, survey, sampled, **keywords) if sampled else []
         except BaseException:
             # Copies of recourse variables are the one thing that is built inside the model.
             for chance, count in zip(chances, shown):
                 while len(chance.declaration.shown) > count:
                     del chance.scenario[chance.declaration.shown.pop()[0].index()]
             raise
-        for chance, own in zip(chances, indicators):
+        for chance, own in zip(sampled, indicators):
             chance.declaration.indicators = own
         return block
 

@@ -176,7 +176,7 @@ def test_a_progress_bar_shows_on_a_terminal_only(monkeypatch):
         def isatty(self):
             return True
 
-    monkeypatch.setattr("pyomo_chance.analysis.sweep._DELAY", 0)
+    monkeypatch.setattr("pyomo_chance.analysis.progress._DELAY", 0)
     m = stock()
     for stream, shown in ((Terminal(), True), (io.StringIO(), False)):
         monkeypatch.setattr("sys.stderr", stream)

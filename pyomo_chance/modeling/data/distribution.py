@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_chance.algebra.arrays import Array, Sparse
-from pyomo_chance.modeling.data.laws import Marginal, normal_parameters
+from pyomo_chance.modeling.data.laws import Marginal, normal_parameters, protect_normal
 from pyomo_chance.modeling.data.tables import table_of
 
 _FORMS = (
@@ -99,6 +99,7 @@ class SciPy:
     """A private copy of a SciPy distribution. `shape` is that of one draw."""
 
     def __init__(self, law: Any, title: str) -> None:
+        protect_normal()
         self.law, self._labels = copy.deepcopy(law), _labels(law, title)
         self.shape: tuple[int, ...] = ()
         try:
@@ -113,6 +114,10 @@ class SciPy:
         if np.isnan(trial).any():
             raise ValueError(f"{title} gives NaN. Check its parameters.")
         self.shape = trial.shape[1:]
+
+    def __getstate__(self) -> dict[str, Any]:
+        protect_normal()  # This may be another process than the one that made the law.
+        return vars(self)
 
     @property
     def is_elementwise(self) -> bool:

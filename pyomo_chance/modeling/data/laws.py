@@ -1,5 +1,7 @@
 """What SciPy's distributions know in closed form: quantiles, and the parameters of a normal."""
 
+import copyreg
+import sys
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -35,8 +37,8 @@ class Marginal:
     def above(self, value: float) -> float:
         """The probability of exceeding `value`."""
         if self.mirrored:
-            return self._own(self.law.cdf(np.nextafter(-value, -np.inf)))
-        return self._own(self._method("sf", "ccdf")(value))
+            return self._own(self.law.cdf(self._floor(np.nextafter(-value, -np.inf))))
+        return self._own(self._method("sf", "ccdf")(self._floor(value)))
 
     def quantile(self, risk: float) -> float:
         """The least value that is exceeded with a probability of at most `risk`."""
@@ -48,11 +50,33 @@ class Marginal:
             return -self._own(self._method("ppf", "icdf")(risk))
         return self._own(self._method("isf", "iccdf")(risk))
 
+    def _floor(self, value: float) -> float:
+        """Between its whole steps, a discrete law of SciPy's may interpolate or give NaN."""
+        kinds = {kind.__name__ for kind in type(getattr(self.law, "dist", self.law)).__mro__}
+        if "rv_sample" in kinds or kinds.isdisjoint({"rv_discrete", "DiscreteDistribution"}):
+            return value
+        shift = self._own(self._method("ppf", "icdf")(0.5)) % 1
+        return shift + float(np.floor(value - shift))
+
     def _method(self, classic: str, newer: str) -> Any:
         return getattr(self.law, classic if hasattr(self.law, classic) else newer)
 
     def _own(self, values: Any) -> float:
         return float(np.ravel(values)[self.entry] if np.ndim(values) else values)
+
+
+def protect_normal() -> None:
+    """Keep `stats.Normal` what it is when it is copied or pickled, as it is with its model.
+
+    Both call its `__new__` without parameters, which makes a standard normal of any other.
+    """
+    normal = getattr(sys.modules.get("scipy.stats"), "Normal", None)
+    if normal is not None:
+        copyreg.pickle(normal, _reduce_normal)
+
+
+def _reduce_normal(law: Any) -> tuple[Any, ...]:
+    return object.__new__, (type(law),), vars(law)
 
 
 def normal_parameters(law: Any, entries: Array) -> tuple[Array, Sparse] | None:

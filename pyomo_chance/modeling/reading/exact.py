@@ -148,13 +148,11 @@ def exact_row(chance: Any) -> ExactRow | None:
 
 def _affine_row(chance: Any) -> _Affine | None:
     """Read the one row with its random entries as variables, which shows how it depends on them."""
-    found = symbolic_rows(chance)
-    if found is None:
+    template = template_of(chance)
+    sides = [pair for _, relation in template.rows for pair in ordered_sides(relation)]
+    if len(sides) != 1 or template.recourse or template.sos:
         return None
-    relations, positions = found
-    if sum(len(ordered_sides(relation)) for relation in relations) != 1:
-        return None
-    ((left, right),) = [pair for relation in relations for pair in ordered_sides(relation)]
+    (left, right), positions = sides[0], template.columns(chance, chance.declaration.samples)
     scratch = pyo.ConcreteModel()
     scratch.entry = pyo.Var(sorted(set(positions.values())))
     stand_ins = {leaf: scratch.entry[position] for leaf, position in positions.items()}
@@ -208,12 +206,3 @@ def _moved(functions: Functions, moves: Sparse) -> Functions:
     linear.sort_indices()
     terms = replace(functions.terms, matrix=sp.csr_array(functions.terms.matrix @ moves))
     return Functions.of(linear, functions.weights, terms)
-
-
-def symbolic_rows(chance: Any) -> tuple[list[Any], dict[int, int]] | None:
-    """The relations of one scenario and the column of each symbol; None if there is more to it."""
-    template = template_of(chance)
-    if template.recourse or template.sos:
-        return None
-    columns = template.columns(chance, chance.declaration.samples)
-    return [relation for _, relation in template.rows], columns

@@ -52,6 +52,10 @@ class Reading:
         """The Pyomo variables, which have the first columns. The other columns have no object."""
         return self.columns.own
 
+    @property
+    def is_about_truth(self) -> bool:
+        return any(chance.declaration.is_about_truth for chance in self.chances)
+
     def name(self, column: int) -> str:
         """What the user calls a column of the problem."""
         for extra, span in self.columns.spans() if column >= len(self.variables) else ():
