@@ -27,7 +27,8 @@ def items_of(given: Any) -> list[Any]:
 def _expanded(items: list[Any], keyword: str, block: Any) -> Iterator[Any]:
     for item in items:
         for part in item if isinstance(item, IndexedComponent_slice) else [item]:
-            if isinstance(part, ComponentBase) and part.model() is not block.model():
+            is_own = isinstance(part, ComponentBase) and not part.parent_component().is_reference()
+            if is_own and part.model() is not block.model():
                 raise ValueError(f"{keyword}= names {part.name}, which is not part of this model.")
             yield part
 

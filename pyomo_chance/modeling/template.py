@@ -42,7 +42,9 @@ class Template:
         if not chance.declaration.uncertain:
             return {id(symbol): samples.position(symbol) for symbol in self.symbols}
         items = chosen.uncertain_items(chance.declaration.uncertain, chance)
-        found = match_columns(items, samples.table, chance.parent_block())
+        # An index of a long component uses few of the entries, and looking up all would be slow.
+        wanted = set(map(id, self.symbols)) if chance.parent_component().is_indexed() else None
+        found = match_columns(items, samples.table, chance.parent_block(), wanted)
         return {id(symbol): found[id(symbol)] for symbol in self.symbols}
 
     def numbers(self, chance: Any, samples: Samples) -> dict[int, Any]:

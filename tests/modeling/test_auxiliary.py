@@ -43,10 +43,13 @@ def kinked(draw, m, row, depth, convex):
         lambda: a + b + sum(abs(line + k) for k in range(draw.choice([1, 7]))),
         lambda: a + pyo.Expr_if(other >= 1, 3 * (other - 1), 0),
         lambda: b - pyo.Expr_if(m.x[0] < row[0], m.x[0], row[0]),
+        lambda: pyo.Expr_if(row[0] >= 0, a, b),
+        lambda: b + pyo.Expr_if(other <= 0, 0, pyo.Expr_if(other <= 1, other, 3 * other - 2)),
     ]
     if not convex:
         choices += [
             lambda: a - abs(b),
+            lambda: pyo.Expr_if(other <= 0, 0, pyo.Expr_if(other <= -1, other, 3 * other + 2)),
             lambda: row[0] * abs(line),
             lambda: pyo.Expr_if(line <= 0, a, b),
             lambda: pyo.Expr_if(other <= 1, other, 1.001),

@@ -122,6 +122,11 @@ def test_a_column_wins_over_an_attribute_of_pandas(name):
     assert found == pytest.approx(list(TABLE["a"] + 2 * TABLE.sum(axis=1) + TABLE["b"]))
 
 
+def test_a_var_that_only_counts_from_zero_meets_named_columns_by_position():
+    found = outcomes(TABLE, lambda m, row: row @ m.x, model(range(3)))
+    assert found == pytest.approx(TABLE.to_numpy() @ X.to_numpy())
+
+
 def test_numbers_as_csv_headers():
     table = pd.read_csv(io.StringIO("3,1,2\n100,1,10\n"))
     assert outcomes(table, lambda m, row: row @ m.x, model((1, 2, 3))) == [10101]

@@ -151,7 +151,7 @@ def _follow_rule(chance: Any, change: _Change) -> None:
     elif keywords.samples is not None:
         _follow_trace(chance, change)
     else:
-        present = set(construction.scenario_labels(chance))
+        present = set(_present_labels(chance))
         labels = [label for label in declaration.labels if label in present]
         probed = [label for k, label in enumerate(labels) if is_probed(k) or k == len(labels) - 1]
         follow_all = _follow_rows if keywords.rule else _check_blocks
@@ -161,6 +161,12 @@ def _follow_rule(chance: Any, change: _Change) -> None:
             unchanged = False
         if not unchanged:
             follow_all(chance, labels, change)
+
+
+def _present_labels(chance: Any) -> list[Any]:
+    """Only a Pyomo set is followed. Other labels are copied, as any Pyomo index copies them."""
+    is_set = isinstance(construction.scenario_set(chance), SetData)
+    return construction.scenario_labels(chance) if is_set else list(chance.declaration.labels)
 
 
 def _texts(keyed: list[tuple[Any, Any]]) -> list[str]:
@@ -229,7 +235,7 @@ def _contents(scenario: Any) -> dict[str, set[Any]]:
 
 def _follow_scenarios(chance: Any) -> None:
     declaration, blocks = chance.declaration, chance.scenario
-    labels, old = construction.scenario_labels(chance), set(declaration.labels)
+    labels, old = _present_labels(chance), set(declaration.labels)
     if set(labels) == old:
         return  # The order of a set means nothing, and a list of probabilities goes by the old one.
     given = chance.parent_component().keywords.probabilities

@@ -213,11 +213,12 @@ def warn_of_slips(component: Any) -> None:
         )
     elif unlabelled and len(samples.shape) == 1:
         count, (width,) = len(samples), samples.shape
-        if count < width and max(used) == count - 1:
+        fits_transposed = max(used) == count - 1 or (max(used) < count and width >= 10 * count)
+        if count < width and fits_transposed:
             component.warn_once(
                 "rows",
                 f"the table has {count} samples of {width} numbers, and the rule uses only the"
-                f" first {count} of those. If each column is a sample, pass samples.T.",
+                f" first {max(used) + 1} of those. If each column is a sample, pass samples.T.",
             )
 
 

@@ -1,5 +1,6 @@
 """Find columns by their labels, and the entries of Pyomo components that go with them."""
 
+import itertools
 import math
 import numbers
 from collections.abc import Iterable, Sequence
@@ -32,10 +33,13 @@ class Labels:
     def has_integers(self) -> bool:
         return any(map(_is_integer, self.names))
 
-    def find(self, label: Any) -> int | None:
-        found = self._exact.get(label) or self._by_text.get(as_text(label))
+    def find(self, *spellings: Any) -> int | None:
+        """The column of a label, which may be given in several ways. An exact match comes first."""
+        exact = (self._exact.get(label) for label in spellings)
+        by_text = (self._by_text.get(as_text(label)) for label in spellings)
+        found = next(filter(None, itertools.chain(exact, by_text)), None)
         if found is not None and len(found) > 1:
-            raise ValueError(f"the samples have several columns named {label!r}.")
+            raise ValueError(f"the samples have several columns named {self.names[found[0]]!r}.")
         return None if found is None else found[0]
 
     def group(self, label: Any) -> list[int]:
@@ -74,7 +78,13 @@ def as_text(label: Any) -> tuple[str, ...]:
     for bracket in "[(":
         text = text.replace(bracket, ",")
     parts = (part.strip("])'\" \t\xa0\ufeff") for part in text.split(","))
-    return tuple(part.removesuffix(".0") for part in parts if part)
+    return tuple(_plain_number(part) for part in parts if part)
+
+
+def _plain_number(text: str) -> str:
+    """A decimal number without trailing zeros. Any other text stays as it is."""
+    is_decimal = "." in text and text.removeprefix("-").replace(".", "", 1).isdecimal()
+    return text.rstrip("0").removesuffix(".") if is_decimal else text
 
 
 def listed(labels: Sequence[Any]) -> str:

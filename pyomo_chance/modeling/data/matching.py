@@ -29,8 +29,13 @@ def entries_of(item: Any) -> dict[Any, Any]:
     return {item.index(): item}
 
 
-def match_columns(uncertain: list[Any], table: Table, block: Any) -> dict[int, int]:
-    """The column of each entry, by its `id`. Names may be relative to `block`."""
+def match_columns(
+    uncertain: list[Any], table: Table, block: Any, wanted: set[int] | None = None
+) -> dict[int, int]:
+    """The column of each entry, or at least of the `wanted` ones, by its `id`.
+
+    A component's name may be relative to `block`.
+    """
     items = _items(uncertain, block)
     if table.names is None:
         return _in_order(items, table.shape, len(table.labels))
@@ -39,9 +44,13 @@ def match_columns(uncertain: list[Any], table: Table, block: Any) -> dict[int, i
     columns: dict[int, int] = {}
     missing: list[Any] = []
     for item in items:
-        columns |= _from_array(item, table, labels) or _by_label(item, labels, alone, missing)
+        columns |= _from_array(item, table, labels) or _by_label(
+            item, labels, alone, wanted, missing
+        )
     if not missing:
         return columns
+    if wanted is not None:
+        return match_columns(uncertain, table, block)
     lone_column = len(table.names) == len(items) == 1 and list(items[0].entries) == [None]
     if not columns and (labels.are_positions or lone_column):
         return _in_order(items, table.shape, len(table.labels))
@@ -83,17 +92,19 @@ def _from_array(item: _Item, table: Table, labels: Labels) -> dict[int, int]:
     return {}
 
 
-def _by_label(item: _Item, labels: Labels, alone: bool, missing: list[Any]) -> dict[int, int]:
+def _by_label(
+    item: _Item, labels: Labels, alone: bool, wanted: set[int] | None, missing: list[Any]
+) -> dict[int, int]:
     """A bare index is a label only if the item's component is `alone`. Appends to `missing`."""
     columns = {}
     for index, entry in item.entries.items():
+        if entry is None or (wanted is not None and id(entry) not in wanted):
+            continue
         if index is None:
             candidates: list[Any] = list(item.names)
         else:
             candidates = [(name, *spread(index)) for name in item.names] + [index] * alone
-        position = next((p for p in map(labels.find, candidates) if p is not None), None)
-        if entry is None:
-            continue
+        position = labels.find(*candidates)
         if position is None:
             missing.append(index if alone and index is not None else entry.name)
         else:

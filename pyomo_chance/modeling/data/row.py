@@ -160,7 +160,9 @@ class NamedRow:
         by_position = {p: label for p, label in zip(positions, labels) if p is not None}
         if len(by_position) == len(labels) == len(self):
             return array_of([other[by_position[position]] for position in range(len(self))])
-        if is_indexed(other) and self._labels.are_positions and not by_position:
+        # If no label is shared and one side only counts from zero, it goes by position.
+        counts = self._labels.are_positions or set(labels) == set(range(len(self)))
+        if is_indexed(other) and counts and not by_position:
             return self._values._operand(other)
         missing = [label for label, position in zip(labels, positions) if position is None]
         raise ValueError(

@@ -39,8 +39,6 @@ class Term:
 
 
 ZERO = Form({}, 0.0)
-# Two forms are multiples of each other if they differ by this share, as rounding makes them.
-_SAME = 1e-14
 
 
 def add(total: Form, part: Form) -> None:
@@ -70,25 +68,16 @@ def difference(left: Form, right: Form) -> Form:
     return body
 
 
-def sign_of_ratio(pair: tuple[Form, Form], other: tuple[Form, Form]) -> int:
-    """The sign of c, if the first pair's difference is c times the other's; otherwise 0.
-
-    It is also 0 if that sign is not the same in all samples.
-    """
-    top, bottom = difference(*pair).coefficients, difference(*other).coefficients
-    pivot = next((key for key, number in bottom.items() if np.all(number)), None)
-    if pivot is None:
-        return 0
-    ratio = top.get(pivot, 0.0) / bottom[pivot]
-    for key in (None, *(top.keys() | bottom.keys())):
-        a, b, c, d = (
-            form.constant if key is None else form.coefficients.get(key, 0.0)
-            for form in (*pair, *other)
+def mixed(condition: Any, first: Form, second: Form) -> Form:
+    """`first` in the samples where the condition is true, and `second` in the others."""
+    coefficients = {
+        key: np.where(
+            condition, first.coefficients.get(key, 0.0), second.coefficients.get(key, 0.0)
         )
-        size = abs(a) + abs(b) + abs(ratio) * (abs(c) + abs(d))
-        if not np.all(abs(a - b - ratio * (c - d)) <= _SAME * size):
-            return 0
-    return int(np.all(ratio >= 0)) - int(np.all(ratio <= 0))
+        for key in first.coefficients | second.coefficients
+    }
+    constant = np.where(condition, first.constant, second.constant)
+    return Form(coefficients, constant, len(condition) if coefficients else 0)
 
 
 def _times(factor: Any, number: Any) -> Any:

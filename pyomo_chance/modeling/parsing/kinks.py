@@ -6,7 +6,7 @@ for min with a negative weight.
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,8 @@ from pyomo_chance.modeling.parsing.pool import KINKS, Extra, Pool
 
 # A sum of k kinks is 2**k rows. Beyond this many, each kink gets a variable that bounds it.
 _MOST_ROWS = 32
+# Numbers that differ by this share of their size differ by rounding alone.
+_SAME = 1e-14
 
 
 class Piece(NamedTuple):
@@ -76,22 +78,10 @@ class Splitter:
 
     def _cases(self, key: int) -> list[Form]:
         """The forms of which the term is the largest, or for min the smallest."""
-        terms = self._pool.terms
-        term = terms[~key]
+        term = self._pool.terms[~key]
         if term.operation == "abs":
             return [term.operands[0], scaled(term.operands[0], -1.0)]
-        cases = [term.operands[1]]
-        # The maximum of many is read as a chain, in which each term is the next one's first case.
-        while True:
-            first = term.operands[0]
-            (inner, weight), *others = first.coefficients.items() or [(0, 0.0)]
-            is_term = (
-                inner < 0 and not others and np.all(weight == 1) and not np.any(first.constant)
-            )
-            if not is_term or terms[~inner].operation != term.operation:
-                return [first, *reversed(cases)]
-            term = terms[~inner]
-            cases.append(term.operands[1])
+        return _flattened(self._pool, term.operands, term.operation)
 
     def _replaced(self, form: Form, replacements: dict[int, Form]) -> Form:
         kept = {key: n for key, n in form.coefficients.items() if key not in replacements}
@@ -116,3 +106,55 @@ class Splitter:
             excess = difference(case, self._variables[key])
             excess.constant = case.constant
             yield Piece(scaled(excess, self._sign(key)), ZERO, auxiliary=True)
+
+
+def _flattened(pool: Pool, forms: Iterable[Form], operation: Any) -> list[Form]:
+    """The forms, with `max(a, b)` among them replaced by a and b if the operation is max."""
+    found, pending, seen = [], list(forms)[::-1], set()
+    while pending:
+        form = pending.pop()
+        (key, weight), *others = form.coefficients.items() or [(0, 0.0)]
+        is_term = key < 0 and not others and np.all(weight == 1) and not np.any(form.constant)
+        if not is_term or pool.terms[~key].operation != operation:
+            found.append(form)
+        elif key not in seen:
+            seen.add(key)
+            pending += pool.terms[~key].operands[::-1]
+    return found
+
+
+def kink_of_choice(pool: Pool, test: tuple[Form, Form], then: Form, other: Form) -> str | None:
+    """Whether `then if test[0] <= test[1] else other` is always the "max" or "min" of the two."""
+    for operation in ("max", "min"):
+        firsts, seconds = (_flattened(pool, [form], operation) for form in (then, other))
+        # On each side of the test, each case that is passed over must be outdone by a chosen one.
+        sides = ((firsts, seconds, test[::-1]), (seconds, firsts, test))
+        if all(
+            any(_implies(side, (a, b) if operation == "max" else (b, a)) for a in chosen)
+            for chosen, passed, side in sides
+            for b in passed
+        ):
+            return operation
+    return None
+
+
+def _implies(known: tuple[Form, ...], claim: tuple[Form, Form]) -> bool:
+    """Whether `a >= b` for the known pair gives the same for the claimed pair, in all samples.
+
+    It does if the claimed difference is a multiple of the known one plus a constant, both >= 0.
+    """
+    given, wanted = difference(*known).coefficients, difference(*claim).coefficients
+    pivot = next((key for key, number in given.items() if np.all(number)), None)
+    if pivot is None:
+        return False
+    ratio = wanted.get(pivot, 0.0) / given[pivot]
+
+    def rest(a: Any, b: Any, c: Any, d: Any) -> Any:
+        size = abs(a) + abs(b) + abs(ratio) * (abs(c) + abs(d))
+        left = a - b - ratio * (c - d)
+        return np.where(abs(left) <= _SAME * size, 0.0, left)
+
+    forms = (*claim, *known)
+    if any(np.any(rest(*(f.coefficients.get(k, 0.0) for f in forms))) for k in given | wanted):
+        return False
+    return bool(np.all(ratio >= 0) and np.all(rest(*(form.constant for form in forms)) >= 0))

@@ -20,11 +20,11 @@ from pyomo_chance.modeling.parsing.forms import (
     Form,
     add,
     identity,
+    mixed,
     require_finite,
     scaled,
-    sign_of_ratio,
 )
-from pyomo_chance.modeling.parsing.kinks import Splitter
+from pyomo_chance.modeling.parsing.kinks import Splitter, kink_of_choice
 from pyomo_chance.modeling.parsing.pool import Extra, Pool
 from pyomo_chance.modeling.parsing.sharing import Sharing
 
@@ -253,8 +253,9 @@ class Walker:
         if not right.coefficients:
             return scaled(left, right.constant)
         # With the numbers taken out, every row's (a * x) * (b * y) is the same term.
+        is_square = left is right
         (left_factor, left), (right_factor, right) = self._factored(left), self._factored(right)
-        if left is right or (identity(left) is not None and identity(left) == identity(right)):
+        if is_square or (identity(left) is not None and identity(left) == identity(right)):
             return scaled(self._apply("square", left), left_factor * right_factor)
         return scaled(self._apply("mul", left, right), left_factor * right_factor)
 
@@ -302,12 +303,13 @@ class Walker:
         if not condition.coefficients and np.ndim(condition.constant) == 0:
             return self._read(node.args[1 if condition.constant else 2])
         cases = self._read(node.args[1]), self._read(node.args[2])
+        if not condition.coefficients:  # The sample alone decides.
+            return mixed(condition.constant, *cases)
         if isinstance(node.args[0], expr.InequalityExpression):
-            # If the cases meet where the condition turns, this is the smaller or the larger one.
             left, right = map(self._read, node.args[0].args)
-            sign = sign_of_ratio(cases, (left, right))
-            if sign:
-                return self._apply("min" if sign > 0 else "max", *cases)
+            kink = kink_of_choice(self.pool, (left, right), *cases)
+            if kink is not None:
+                return self._apply(kink, *cases)
         return self._apply("if", condition, *cases)
 
     def _truth(self, node: Any) -> Form:
