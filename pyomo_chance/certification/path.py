@@ -4,7 +4,8 @@ Each corner of the path enforces the scenarios that hold at the answer, with eve
 from its average stretched or shrunk. Straight lines join the corners where they are feasible.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -19,8 +20,14 @@ from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.recount import Recount, recount
 from pyomo_chance.problem.scenarios import Chance
 
-# A stretch of 1 doubles each row's distance from its average, and one of -0.5 halves it.
-SAFER, BOLDER = (0.1, 0.25, 0.5, 1.0, 2.0), (-0.1, -0.25, -0.5)
+# Gives the corner at a stretch, or None if none is found.
+Finder = Callable[[float], Array | None]
+
+# A stretch of 1 doubles each row's distance from its average, and one of -0.5 halves it. The most
+# useful come first, in case time runs out. At 0, a conservative method has left room to gain.
+_STRETCHES = (0.25, 1.0, -0.25, 2.0, 0.1, -0.1, 0.5, -0.5, 0.0)
+# With recourse, a corner takes as long as the answer did, so there are only so many.
+_FEW_STRETCHES = 4
 # Where a stretch is infeasible, this many bisections look for the last that is not.
 _BISECTIONS = 3
 # Corners that no line joins get others between them, down to this difference in their stretch.
@@ -90,15 +97,12 @@ class Stretching:
         found = {0.0: answer.x}
         with clock.allowing(seconds):
             corner = self._corner_finder(answer, ~answer.failed)
-            # A conservative method leaves room on its own selection.
-            if bold and (plain := corner(0.0)) is not None:
-                found[0.0] = plain
-            _extend(found, SAFER, corner)
-            _extend(found, BOLDER if bold else (), corner)
+            stretches = _STRETCHES[: _FEW_STRETCHES if self.problem.has_recourse else None]
+            _add_corners(found, [t for t in stretches if bold or t > 0], corner)
             robust = self._robust(answer, found[max(found)])
             self._fill_gaps(found, corner)
             if robust is not None:
-                found[np.inf] = robust
+                found[math.inf] = robust
         return [found[stretch] for stretch in sorted(found, reverse=True)]
 
     def joins(self, first: Array, second: Array) -> bool:
@@ -117,9 +121,7 @@ class Stretching:
         objective = self.problem.objective_at
         return robust if robust is not None and objective(robust) > objective(safest) else None
 
-    def _fill_gaps(
-        self, found: dict[float, Array], corner: Callable[[float], Array | None]
-    ) -> None:
+    def _fill_gaps(self, found: dict[float, Array], corner: Finder) -> None:
         gaps = sorted(pairwise(sorted(found)), key=lambda gap: abs(sum(gap)))
         for low, high in gaps:  # The list grows.
             is_fine = high - low <= max(_FINEST, min(abs(low), abs(high)) / 2) * 1.01
@@ -130,7 +132,7 @@ class Stretching:
                 found[middle] = x
                 gaps += [(low, middle), (middle, high)]
 
-    def _corner_finder(self, answer: Recount, enforced: Array) -> Callable[[float], Array | None]:
+    def _corner_finder(self, answer: Recount, enforced: Array) -> Finder:
         """A function from a stretch to the best point at which all enforced scenarios hold."""
         excess, distance = self._distances(answer.x, enforced)
         kept = self._tightest(excess, distance, enforced)
@@ -171,21 +173,21 @@ class Stretching:
         return kept
 
 
-def _extend(
-    found: dict[float, Array], stretches: tuple[float, ...], corner: Callable[[float], Array | None]
-) -> None:
-    """Add a corner for each stretch, as far as they are feasible."""
-    for reached, stretch in pairwise((0.0, *stretches)):
-        if (x := corner(stretch)) is not None:
+def _add_corners(found: dict[float, Array], stretches: Iterable[float], corner: Finder) -> None:
+    """Add a corner for each stretch, or where the safer ones end, for the last that is feasible."""
+    infeasible = math.inf
+    for stretch in stretches:
+        x = corner(stretch) if stretch < infeasible else None
+        if x is not None:
             found[stretch] = x
-            continue
-        for _ in range(_BISECTIONS):
-            middle = (reached + stretch) / 2
-            if (x := corner(middle)) is None:
-                stretch = middle
-            else:
-                found[middle], reached = x, middle
-        return
+        elif max(found) < stretch < infeasible:
+            infeasible = stretch
+            for _ in range(_BISECTIONS):
+                middle = (max(found) + infeasible) / 2
+                if (x := corner(middle)) is None:
+                    infeasible = middle
+                else:
+                    found[middle] = x
 
 
 def _without_risk(problem: Problem, x: Array) -> Problem:
