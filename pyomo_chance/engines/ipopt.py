@@ -28,9 +28,12 @@ OPTIONS: dict[str, Any] = {
     "max_iter": 500,
     # Without this, a NaN in a derivative reaches MUMPS, which can crash the process.
     "check_derivatives_for_naninf": "yes",
+    # QAMD, which suits our few dense columns. Left to itself MUMPS may order with METIS, and the
+    # licence of CasADi's METIS restricts commercial use.
+    "mumps_pivot_order": 6,
 }
-# The programs are small and have a few dense columns, which halves the time with these.
-_FIRST_TRY = {"mumps_pivot_order": 6, "mumps_permuting_scaling": 0, "mumps_mem_percent": 100}
+# The programs are small, and solve faster without MUMPS's scaling and its spare memory.
+_FIRST_TRY = {"mumps_permuting_scaling": 0, "mumps_mem_percent": 100}
 # Where equalities or twin rows leave no interior, a little room helps more than it harms.
 _SECOND_TRY = {"bound_relax_factor": 1e-10, "mu_strategy": "monotone", "max_iter": 1500}
 # Ipopt stays at any stationary point, even a maximum, unless it starts this far off it.

@@ -1,7 +1,9 @@
 """Write a program into a SCIP model, solve it, and say what is proven."""
 
 import math
+from contextlib import suppress
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -41,6 +43,8 @@ _ARITHMETIC = written_with(pyscipopt)
 _FINEST_TOLERANCE = 1e-7
 # SCIP's NLP serves only heuristics, and can corrupt the process's memory beyond this many rows.
 _MOST_NLP_ROWS = 5000
+# The Ipopt inside SCIP reads options only from a file.
+_IPOPT_OPTIONS = Path(__file__).with_name("ipopt.opt")
 # A term in more rows than this gets a variable of its own.
 _MOST_REPEATS = 2
 
@@ -105,6 +109,8 @@ def _set_options(model: Any, search: Search, seconds: float) -> None:
         "misc/catchctrlc": False,
         "nlp/disable": model.getNConss() > _MOST_NLP_ROWS,
     }
+    with suppress(LookupError):  # SCIP may be built without Ipopt.
+        model.setParam("nlpi/ipopt/optfile", str(_IPOPT_OPTIONS))
     for name, value in with_time_limit(
         {**options, **search.options}, "limits/time", seconds
     ).items():
