@@ -13,6 +13,7 @@ from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.modeling import inputs
 from pyomo_chance.modeling.building import changes, construction
 from pyomo_chance.modeling.building.side_effects import SideEffects
+from pyomo_chance.modeling.building.watching import Watched, watching
 from pyomo_chance.modeling.data.laws import protect_normal
 from pyomo_chance.modeling.declaration import Declared, Declaring, Keywords
 from pyomo_chance.modeling.reading.exact import exact_reliability
@@ -150,7 +151,7 @@ class ChanceConstraint(Declaring, data_class=ChanceConstraintData):
             confidence=confidence,
         )
         self.warned = set()
-        self.watched: list[changes.Watched] = []
+        self.watched: list[Watched] = []
         self.built: dict[Any, None] = {}
         self._side_effects: SideEffects | None = None
 
@@ -161,7 +162,8 @@ class ChanceConstraint(Declaring, data_class=ChanceConstraintData):
         try:
             with inputs.naming(lambda: self.name):
                 construction.prepare(self.keywords)
-            super().construct(data)
+            with watching(self):
+                super().construct(data)
             with inputs.naming(lambda: self.name):
                 self._side_effects.check()
             construction.warn_of_slips(self)
@@ -173,7 +175,7 @@ class ChanceConstraint(Declaring, data_class=ChanceConstraintData):
             raise
         finally:
             self._side_effects = None
-        self.built, self.watched = dict.fromkeys(self), changes.watch(self)
+        self.built = dict.fromkeys(self)
 
     def after_rule(self, relations: Callable[[], Iterable[Any]]) -> None:
         """Is called with the rows of each scenario or traced index, as soon as they are built."""

@@ -1,7 +1,8 @@
 """Every use of the private names of Pyomo and Python."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from pyomo.core import Any as AnyIndex
@@ -43,6 +44,61 @@ def existing_entry(component: Any, index: Any) -> Any:
 def bare_block(blocks: Any, index: Any) -> Any:
     """A new entry of an indexed Block, without calling its rule."""
     return blocks._setitem_when_not_present(index)
+
+
+class _Tripwire:
+    """Stands in for the container of a set's members, and steps aside at its first use."""
+
+    def __init__(self, owner: Any, slot: str, report: Callable[[], Any]) -> None:
+        self._owner, self._slot, self._report = owner, slot, report
+        self._container = getattr(owner, slot)
+        setattr(owner, slot, self)
+
+    def _withdraw(self) -> None:
+        if getattr(self._owner, self._slot) is self:
+            setattr(self._owner, self._slot, self._container)
+
+    def _used(self) -> Any:
+        self._withdraw()
+        self._report()
+        return self._container
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._used(), name)
+
+    def __iter__(self) -> Any:
+        return iter(self._used())
+
+    def __reversed__(self) -> Any:
+        return reversed(self._used())
+
+    def __len__(self) -> int:
+        return len(self._used())
+
+    def __contains__(self, member: Any) -> bool:
+        return member in self._used()
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._used()[key]
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        self._used()[key] = value
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return type(self._container), (self._used(),)
+
+
+@contextmanager
+def reporting_use(given: Any, report: Callable[[], Any]) -> Iterator[None]:
+    """Call `report` if anything looks at the members of a Set meanwhile."""
+    slots = ["_data"] if given.is_indexed() else ["_values", "_ordered_values"]
+    slots = [slot for slot in slots if getattr(given, slot, None) is not None]
+    wires = [_Tripwire(given, slot, report) for slot in slots]
+    try:
+        yield
+    finally:
+        for wire in wires:
+            wire._withdraw()
 
 
 def hide(reference: Any) -> None:

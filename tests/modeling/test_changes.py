@@ -129,6 +129,40 @@ def test_a_rule_whose_python_variables_moved_on_builds_no_new_scenario():
         solve(m)
 
 
+def test_a_rule_is_not_called_again_for_a_set_that_it_never_read():
+    m, draws = base(), iter(range(1, 99))
+    m.t, m.other = ContinuousSet(bounds=(0, 1)), pyo.Set(initialize=[1])
+    m.cc = ChanceConstraint(scenarios=DEMANDS, rule=lambda m, s: m.x >= next(draws), risk=0.2)
+    m.other.add(2)
+    apply("dae.finite_difference", m, nfe=2)
+    assert (optimum(m), next(draws)) == (8, 11)
+
+
+@pytest.mark.parametrize(
+    "size", [len, lambda J: J.last(), lambda J: max(J * J)[0], lambda J: 2 + (3 in J)]
+)
+def test_any_look_at_a_set_counts(size):
+    m = base()
+    m.data = pyo.Block()
+    m.data.J = pyo.Set(initialize=[1, 2], ordered=pyo.Set.SortedOrder)
+    assert list(m.data.J) == [1, 2]
+    m.cc = ChanceConstraint(samples=DEMANDS, rule=lambda m, d: m.x >= d * size(m.data.J), risk=0.2)
+    assert optimum(m.clone()) == 16
+    m.data.J.add(3)
+    with pytest.raises(ValueError, match=r"cc: the set data\.J changed"):
+        solve(m)
+
+
+def test_one_scenario_of_many_reads_an_indexed_set():
+    m = base()
+    m.needs = pyo.Set(range(40), initialize=lambda m, s: [1])
+    m.cc = ChanceConstraint(
+        scenarios=range(40), rule=lambda m, s: [m.x >= d for d in m.needs[s]], risk=0
+    )
+    m.needs[27].add(6)
+    assert optimum(m) == 6
+
+
 def test_a_new_scenario_of_a_clone_must_not_use_the_original():
     m = base()
     m.S = pyo.Set(initialize=[1, 2])

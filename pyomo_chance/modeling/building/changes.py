@@ -1,13 +1,10 @@
 """Follow the changes that the model's sets undergo after the declaration.
 
-New scenarios and indices are built. A rule may also have looped over a set, so it is called again.
+New scenarios and indices are built. The rule is also called again, if it read a changed set.
 If it then gives its old rows and more, or fewer, those are taken. Any other difference is an error,
 because it may just as well come from a Python variable that has changed since.
 """
 
-import itertools
-from collections import deque
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,79 +14,22 @@ from pyomo.core.base.set import SetData
 from pyomo_chance.modeling import inputs
 from pyomo_chance.modeling.building import construction, rules
 from pyomo_chance.modeling.building.side_effects import is_probed
-from pyomo_chance.modeling.components import declared_in, is_continuous_set
-from pyomo_chance.modeling.declaration import Declaring, Scenario
+from pyomo_chance.modeling.building.watching import Watched
+from pyomo_chance.modeling.components import declared_in
+from pyomo_chance.modeling.declaration import Scenario
 from pyomo_chance.modeling.expressions import Scanner
 from pyomo_chance.modeling.internals import members
 
-# The sets of so many blocks are watched, and so many members of each beside its size. More would
-# slow down a model that has a chance constraint in each of many blocks.
-_BLOCKS, _MEMBERS = 200, 100
-
-
-@dataclass(frozen=True, eq=False)
-class Watched:
-    """A set as it was. `whole` says that all of its members were noted."""
-
-    set: Any
-    whole: bool
-    size: int
-    members: tuple[Any, ...]
-
-    @staticmethod
-    def of(given: Any, whole: bool) -> "Watched":
-        parts = list(given.values()) if given.is_indexed() else [given]
-        parts = [part for part in parts if part.isfinite()]
-        noted = itertools.islice(itertools.chain(*parts), None if whole else _MEMBERS)
-        return Watched(given, whole, sum(map(len, parts)), tuple(noted))
-
-
-def watch(component: Any) -> list[Watched]:
-    """Note the sets that a ChanceConstraint is built on, or that its rules can have read."""
-    own = [component.index_set()] if component.is_indexed() else []
-    scenarios = component.keywords.scenarios
-    if isinstance(scenarios, SetData | pyo.Set):
-        own.append(scenarios)
-    others = (
-        c
-        for block in _nearby_blocks(component)
-        for c in block.component_objects(_set_types(block), descend_into=False)
-        if c.is_constructed() and (c.is_indexed() or hasattr(c, "add"))
-    )
-    return [*(Watched.of(s, True) for s in own), *(Watched.of(s, False) for s in others)]
-
-
-def _set_types(block: Any) -> list[type]:
-    kinds = block.collect_ctypes(descend_into=False)
-    return [kind for kind in kinds if kind is pyo.Set or is_continuous_set(kind)]
-
-
-def _nearby_blocks(component: Any) -> Iterator[Any]:
-    """The blocks around a component, and then those inside them, the outermost first."""
-    around = []
-    while (component := component.parent_block()) is not None:
-        around.append(component)
-    pending, seen = deque(around), set(map(id, around))
-    while pending:
-        block = pending.popleft()
-        yield block
-        children = itertools.islice(block.component_objects(pyo.Block, descend_into=False), _BLOCKS)
-        for child in children if len(seen) < _BLOCKS else ():
-            if not isinstance(child, Declaring) and child.is_constructed():
-                for inner in itertools.islice(members(child), max(_BLOCKS - len(seen), 0)):
-                    pending += [inner] if id(inner) not in seen else []
-                    seen.add(id(inner))
-
 
 def follow(component: Any) -> None:
-    pairs = [(old, Watched.of(old.set, old.whole)) for old in component.watched]
-    changed = [(a, b) for a, b in pairs if (a.size, a.members) != (b.size, b.members)]
+    pairs = [(old, Watched.of(old.set)) for old in component.watched]
+    changed = [(old, new) for old, new in pairs if old.members != new.members]
     if not changed:
         return
     names = dict.fromkeys(old.set.name for old, _ in changed)
     change = _Change(
         ", ".join(names),
-        only_grown=all(new.size > old.size for old, new in changed),
+        only_grown=all(set(old.members) <= set(new.members) for old, new in changed),
         by_scenario=any(old.set.is_indexed() for old, _ in changed),
     )
     for chance in [component[index] for index in component.built if index in component]:
@@ -157,10 +97,13 @@ def _follow_rule(chance: Any, change: _Change) -> None:
         follow_all = _follow_rows if keywords.rule else _check_blocks
         try:
             unchanged = not change.by_scenario and not follow_all(chance, probed, change)
-        except (AttributeError, KeyError):  # A scenario refers to one that was not probed.
+        except (AttributeError, LookupError):  # A scenario refers to one that was not probed.
             unchanged = False
-        if not unchanged:
-            follow_all(chance, labels, change)
+        try:
+            if not unchanged:
+                follow_all(chance, labels, change)
+        except LookupError as error:  # The rule's data lacks a new member.
+            raise change.error() from error
 
 
 def _present_labels(chance: Any) -> list[Any]:
@@ -177,7 +120,7 @@ def _follow_trace(chance: Any, change: _Change) -> None:
     declaration = chance.declaration
     try:
         traced = rules.traced_rows(chance)
-    except (IndexError, KeyError) as error:  # The samples have no column for a new member.
+    except LookupError as error:  # The samples have no column for a new member.
         raise change.error() from error
     if change.adopts(_texts(declaration.traced), _texts(traced)):
         _require_own_variables(chance, [relation for _, relation in traced])
