@@ -55,7 +55,7 @@ class Sweep:
         given = settings.as_dict(options)
         timelimit = settings.checked_timelimit(given.pop("timelimit", None))
         checked = plugin.check_options(given)
-        self.reading = read(model)
+        self.reading = read(model, split=plugin.recipe.splits_kinks)
         positions = [number for number, chance in enumerate(self.reading.chances) if chance is cc]
         if not positions:
             raise ValueError(f"{cc.name} is not an active chance constraint of this model.")

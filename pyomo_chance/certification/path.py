@@ -103,7 +103,9 @@ class Stretching:
             self._fill_gaps(found, corner)
             if robust is not None:
                 found[math.inf] = robust
-        return [found[stretch] for stretch in sorted(found, reverse=True)]
+        ordered = [found[stretch] for stretch in sorted(found, reverse=True)]
+        distinct = [x for x, bolder in pairwise(ordered) if not np.array_equal(x, bolder)]
+        return [*distinct, ordered[-1]]
 
     def joins(self, first: Array, second: Array) -> bool:
         """Whether the line between two corners is feasible, as far as its middle shows."""

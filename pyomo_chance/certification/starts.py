@@ -4,7 +4,7 @@ An earlier solve may have used them, so its answer must not steer a later one.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -14,24 +14,24 @@ from pyomo_chance.modeling.reading.reader import Reading
 from pyomo_chance.problem.convexity import is_convex
 from pyomo_chance.problem.problem import Problem
 
-# For each model and the id of each of its variables: the last answer, and the value before any.
-_ANSWERS: WeakKeyDictionary[Any, dict[int, tuple[float, float]]] = WeakKeyDictionary()
+
+class _Answer(NamedTuple):
+    """The last answer for some variables, by their ascending `id`, and their values before any."""
+
+    keys: Array
+    values: Array
+    before: Array
+
+
+_ANSWERS: WeakKeyDictionary[Any, _Answer] = WeakKeyDictionary()
 
 
 def remember_answer(reading: Reading, x: Array) -> None:
-    pairs = zip(x.tolist(), _own_values(reading).tolist())
-    _ANSWERS.setdefault(reading.model.model(), {}).update(zip(map(id, reading.variables), pairs))
-
-
-def _own_values(reading: Reading) -> Array:
-    """The values of the model's variables, with those from a solve put back to the modeller's."""
-    values = reading.problem.variables.start[: len(reading.variables)].copy()
-    answers = _ANSWERS.get(reading.model.model(), {})
-    for column, variable in enumerate(reading.variables if answers else ()):
-        answer, before = answers.get(id(variable), (np.nan, np.nan))
-        if values[column] == answer:
-            values[column] = before
-    return values
+    new = _Answer(_keys(reading), x[: len(reading.variables)], _own_values(reading))
+    parts = [new, _ANSWERS.get(reading.model.model(), new)]
+    keys, values, before = map(np.concatenate, zip(*parts))
+    keys, newest = np.unique(keys, return_index=True)
+    _ANSWERS[reading.model.model()] = _Answer(keys, values[newest], before[newest])
 
 
 def with_blind_start(reading: Reading) -> Problem:
@@ -39,6 +39,25 @@ def with_blind_start(reading: Reading) -> Problem:
     problem = reading.problem
     start = np.full(len(problem.variables), np.nan)
     if not is_convex(problem.relaxed()):
-        count = len(reading.variables)
-        start = np.append(_own_values(reading), problem.variables.start[count:])
+        start[: len(reading.variables)] = _own_values(reading)
+        own = dict(zip(map(id, reading.variables), start.tolist()))
+        for chance in reading.chances:
+            variables, columns = reading.copies(chance)
+            start[columns] = np.array([own.get(id(v), v.value) for v in variables], dtype=float)
+        start = problem.with_derived(start)
     return replace(problem, program=problem.program.started_at(start))
+
+
+def _own_values(reading: Reading) -> Array:
+    """The values of the model's variables, with those from a solve put back to the modeller's."""
+    values = reading.problem.variables.start[: len(reading.variables)].copy()
+    answer = _ANSWERS.get(reading.model.model())
+    if answer is not None:
+        _, own, known = np.intersect1d(_keys(reading), answer.keys, True, return_indices=True)
+        is_answer = values[own] == answer.values[known]
+        values[own[is_answer]] = answer.before[known[is_answer]]
+    return values
+
+
+def _keys(reading: Reading) -> Array:
+    return np.fromiter(map(id, reading.variables), dtype=np.uint64)

@@ -1,5 +1,6 @@
 """Problems with only some of their scenarios, and what fails in them."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -13,6 +14,7 @@ from pyomo_chance.problem.convexity import is_convex
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.recount import failed_scenarios
 from pyomo_chance.problem.scenarios import Chance
+from pyomo_chance.second_stage.parts import part_of
 from pyomo_chance.subproblems.recourse import Recourse
 
 
@@ -70,48 +72,52 @@ def has_convex_scenarios(problem: Problem) -> bool:
 class Judge:
     """Says which of a problem's scenarios fail at a point, when each gets its best recourse.
 
-    `columns` has the place in that point of each of the problem's columns, or -1 if it has none.
+    `placed` puts a point into the problem's own columns, with any values for the recourse.
     """
 
-    def __init__(self, problem: Problem, columns: Array, clock: Clock) -> None:
-        self._problem, self._columns, self._clock = problem, columns, clock
+    def __init__(self, problem: Problem, placed: Callable[[Array], Array], clock: Clock) -> None:
+        self._problem, self._placed, self._clock = problem, placed, clock
 
     @staticmethod
     def of(problem: Problem, own: list[Any], given: list[Any], clock: Clock) -> "Judge":
         """The problem's columns begin with the variables `own`, and a point's with `given`."""
         place = {id(variable): column for column, variable in enumerate(given)}
-        columns = np.full(len(problem.variables), -1)
-        columns[: len(own)] = [place.get(id(variable), -1) for variable in own]
-        return Judge(problem, np.where(problem.owner < 0, columns, -1), clock)
+        sources = np.array([place.get(id(variable), -1) for variable in own], dtype=int)
+        columns = np.flatnonzero((sources >= 0) & (problem.owner[: len(own)] < 0))
+        rest = problem.variables.snapped(np.nan_to_num(problem.variables.start))
+        if problem.has_recourse:
+            rest = problem.starting_point()
+
+        def placed(x: Array) -> Array:
+            point = rest.copy()
+            point[columns] = x[sources[columns]]
+            return problem.with_derived(point)
+
+        return Judge(problem, placed, clock)
 
     def __len__(self) -> int:
         return len(self._problem.scenarios)
 
     def among(self, kept: Array) -> "Judge":
-        return Judge(with_scenarios(self._problem, kept), self._columns, self._clock)
+        """The judge of the scenarios of a mask."""
+        part, columns = part_of(self._problem, np.flatnonzero(kept))
+        return Judge(part, lambda x: self._placed(x)[columns], self._clock)
 
     def failed(self, x: Array) -> Array:
         self._clock.check()
         return failed_scenarios(self._problem.scenarios, self.completed(x))
 
     def completed(self, x: Array) -> Array:
-        """The point in the problem's own columns. Where an engine fails, the recourse rests."""
-        problem, own = self._problem, np.append(x, 0.0)[self._columns]
-        if (self._columns >= 0).all():
-            return own
-        own = problem.with_derived(np.where(self._columns >= 0, own, self._rest))
+        """The point in the problem's own columns, with recourse for the scenarios that can hold."""
+        problem, point = self._problem, self._placed(x)
         if not problem.has_recourse:
-            return own
-        found = problem.variables.snapped(self._recourse.complete(own, least=False))
-        return problem.with_derived(np.where(problem.owner >= 0, found, own))
+            return point
+        found = problem.variables.snapped(self._recourse.complete(point, least=False))
+        return problem.with_derived(np.where(problem.owner >= 0, found, point))
 
     @cached_property
     def is_convex(self) -> bool:
         return has_convex_scenarios(self._problem)
-
-    @cached_property
-    def _rest(self) -> Array:
-        return self._problem.starting_point()
 
     @cached_property
     def _recourse(self) -> Recourse:

@@ -65,7 +65,7 @@ class Task:
             return self.reading
         for number in self.exact:  # Their rows are not used, but their variables need columns.
             given[id(chances[number])] = chances[number].declaration.samples.take(np.arange(2))
-        return _at_risks(read(self.reading.model, check, given), self.risks)
+        return _at_risks(read(self.reading.model, check, given, self.reading.split), self.risks)
 
     def without_exact(self, reading: Reading, problem: Problem, kept: Array | bool) -> Reading:
         """A reading of `problem` with the scenarios of the mask, and none of the exact forms'."""

@@ -7,6 +7,7 @@ any held-out scenario is seen, so its test alone decides the confidence.
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -64,21 +65,22 @@ def best_position(
 
 def _count(path: Path, length: int, judge: Judge, failures: Array, most: float) -> None:
     """Add one batch's failures, up to the first corner that is past `length` or has too many."""
-    before = judge.failed(path.corners[0])
-    failures[0] += before.sum()
-    for corner in range(1, len(path.corners)):
-        start, end = (corner - 1) * path.steps, corner * path.steps
-        if start + 1 >= length or failures[start] > most:
+    corners = path.corners[: math.ceil((length - 1) / path.steps) + 1]
+    # The boldest goes first, because its recourse often serves the safer ones too.
+    failed = [judge.failed(x) for x in reversed(corners)][::-1]
+    failures[0] += failed[0].sum()
+    for line, (before, after) in enumerate(pairwise(failed)):
+        start, end = line * path.steps, (line + 1) * path.steps
+        if failures[start] > most:
             return
-        is_new = not np.array_equal(path.corners[corner - 1], path.corners[corner])
-        after = judge.failed(path.corners[corner]) if is_new else before
         failures[end] += after.sum()
-        if path.joined[corner - 1] and (judge.is_convex or not is_new):
+        if not path.joined[line]:
+            continue
+        if judge.is_convex:
             _count_by_bisection(path, (start, end), judge, (before, after), failures)
-        elif path.joined[corner - 1]:
+        else:
             for position in range(start + 1, end):
                 failures[position] += judge.failed(path.at(position)).sum()
-        before = after
 
 
 def _count_by_bisection(

@@ -20,13 +20,17 @@ from pyomo_chance.problem.errors import NoBigM
 from pyomo_chance.solvers import loading, log, results, settings, steering
 from pyomo_chance.solvers.refusals import Refusal
 
+# What it takes to load the value of one variable, which the time limit must leave room for.
+_LOADING_SECONDS = 6e-6
+
 
 @dataclass(frozen=True)
 class Recipe:
     """A solver's method, its options, and the models that it refuses.
 
     A solve with a held-out test is steered by the method, run in that `manner`, on at most
-    `most_scenarios` scenarios that it draws or makes up.
+    `most_scenarios` scenarios that it draws or makes up. With `splits_kinks`, rows with abs, max
+    or min are read as the plain rows that they amount to.
     """
 
     method: Method
@@ -34,6 +38,7 @@ class Recipe:
     refusals: tuple[Refusal, ...]
     most_scenarios: int = 2000
     manner: steering.Manner = steering.in_full
+    splits_kinks: bool = True
 
 
 class ChanceSolver:
@@ -67,7 +72,8 @@ class ChanceSolver:
         certificates: certify.Certificates = {}
         with clock.catching_interrupts():
             try:
-                reading = read(model, clock.check)
+                reading = read(model, clock.check, split=self.recipe.splits_kinks)
+                clock.reserve(_LOADING_SECONDS * len(reading.variables))
                 reading_time = clock.elapsed
                 outcome, certificates = self._run(reading, checked, clock, tee)
             except (Stopped, KeyboardInterrupt) as stop:
@@ -111,7 +117,7 @@ class ChanceSolver:
     def for_certification(self, options: Options) -> Solver:
         recipe, refuse = self.recipe, partial(self.refuse, options=options)
         steer = partial(recipe.manner, recipe.method)
-        enforce = partial(steering.as_last_resort, steer)
+        enforce = partial(steering.enforcing, steer)
         return Solver(recipe.method, steer, enforce, recipe.most_scenarios, options, refuse)
 
     def _run(

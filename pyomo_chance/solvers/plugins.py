@@ -57,6 +57,7 @@ class SqpGs(ChanceSolver):
         _local(sqpgs.solve),
         sqpgs.SamplingOptions,
         (refusals.variable_risk, refusals.integers, refusals.no_gradient, refusals.too_wide),
+        splits_kinks=False,
     )
 
 

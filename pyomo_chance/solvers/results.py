@@ -121,7 +121,7 @@ def summarise(
             0.0 if distance == 0 or (gap == math.inf and outcome.ending is Ending.OPTIMAL) else gap
         )
     names = [chance.name for chance in reading.chances] if reading else []
-    recorded = reading is not None and any(iteration.x for iteration in outcome.history[:1])
+    recorded = len(outcome.history[0].x or ()) if outcome.history else 0
     return ChanceResults(
         objective=None if best is None else sense * best.objective,
         bound=None if bound is None else sense * bound,
@@ -130,7 +130,7 @@ def summarise(
         times={"read": reading_time, **outcome.times},
         findings=outcome.findings,
         history=[in_sense(iteration, sense) for iteration in outcome.history],
-        variables=[variable.name for variable in reading.variables] if reading and recorded else [],
+        variables=[reading.name(column) for column in range(recorded)] if reading else [],
         certificates=_ByName(
             {names[number]: certificates[number] for number in sorted(certificates)}
         ),

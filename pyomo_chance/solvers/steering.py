@@ -2,11 +2,16 @@
 
 from collections.abc import Callable
 
+import numpy as np
 from pyomo.opt import SolverFactory
 
 from pyomo_chance.core.options import Options
 from pyomo_chance.core.outcome import Ending
+from pyomo_chance.core.point import Point
 from pyomo_chance.core.run import Method, Run
+from pyomo_chance.engines.solution import Status
+from pyomo_chance.subproblems.starts import presolved
+from pyomo_chance.subproblems.subproblem import QUICK, Subproblem
 
 Manner = Callable[[Method, Run, Options], Ending | None]
 
@@ -22,6 +27,20 @@ def briefly(own: Method, run: Run, options: Options) -> Ending | None:
     with run.clock.allowing(_SECONDS):
         return own(run, options)
     return None
+
+
+def enforcing(own: Method, run: Run, options: Options) -> Ending | None:
+    """For a problem in which every scenario must hold. With integers, a short search will do."""
+    problem = run.problem
+    if problem.program.has_integers and not problem.has_recourse:
+        subproblem = Subproblem(run, presolved(run))
+        weights, start = np.full(len(problem.scenarios), np.inf), problem.starting_point()
+        point = subproblem.solve(weights, subproblem.at(start), search=QUICK)
+        if isinstance(point, Point):
+            run.offer(point.x)
+        if run.x is not None or point is Status.INFEASIBLE:
+            return None
+    return as_last_resort(own, run, options)
 
 
 def as_last_resort(own: Method, run: Run, options: Options) -> Ending | None:
