@@ -34,7 +34,9 @@ def widened(matrix: Sparse, width: int) -> Sparse:
 
 
 def with_data(matrix: Sparse, data: Array) -> Sparse:
-    return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    # SciPy sorts indices in place, which would scramble the other matrix if they were shared.
+    indices = matrix.indices if matrix.has_sorted_indices else matrix.indices.copy()
+    return sp.csr_array((data, indices, matrix.indptr), shape=matrix.shape)
 
 
 def pattern(matrix: Sparse) -> Sparse:

@@ -169,4 +169,6 @@ def _without_noise(technology: Functions, mix: sp.csr_array) -> Functions:
     functions = technology.combined(mix)
     parts = mix @ with_data(technology.linear, abs(technology.linear.data))
     real = abs(functions.linear) > CANCELLATION_ERROR * parts
-    return Functions(sp.csr_array(functions.linear.multiply(real)), functions.nonlinear)
+    return Functions(
+        sp.csr_array(functions.linear.multiply(real)).sorted_indices(), functions.nonlinear
+    )
