@@ -1,6 +1,6 @@
 """The rows that all samples of a chance constraint share, and what they replace in the model."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -92,8 +92,8 @@ def stand_in(chance: Any, data: Any) -> Samples:
 class Survey:
     """Which constraints of a model hold in which scenarios. Each is scanned at most once."""
 
-    def __init__(self, block: Any) -> None:
-        self._block = block
+    def __init__(self, block: Any, check: Callable[[], None] = lambda: None) -> None:
+        self._block, self._check = block, check
         self._scanner = Scanner()
         self._leaves: dict[int, set[int]] = {}
         self._templates: dict[int, Template] = {}
@@ -218,17 +218,17 @@ class Survey:
         helpers = {
             id(v): v for v in self._variables(self._leaves_of(constraints)) if chosen.is_helper(v)
         }
-        links = [leaves for c in constraints if helpers.keys() & (leaves := self._scan(c))]
-        while reached := {
-            key: helpers.pop(key)
-            for leaves in links
-            if not recourse.keys().isdisjoint(leaves)
-            for key in helpers.keys() & leaves
-        }:
-            recourse |= reached
+        links = [own for own in map(self._scan, constraints) if not helpers.keys().isdisjoint(own)]
+        count = 0
+        while count < len(recourse):
+            count = len(recourse)
+            for own in links:
+                if not recourse.keys().isdisjoint(own):
+                    recourse.update((key, helpers[key]) for key in helpers.keys() & own)
 
     def _scan(self, component: Any) -> set[int]:
         if id(component) not in self._leaves:
+            self._check()
             is_set = component.ctype is pyo.SOSConstraint
             roots = component.get_variables() if is_set else [component.expr]
             self._leaves[id(component)] = self._scanner.leaves(roots)

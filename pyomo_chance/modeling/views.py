@@ -70,9 +70,8 @@ class SampleWriter:
                 bound if isinstance(bound, int | float | None) else visitor.walk_expression(bound)
                 for bound in (variable.lower, variable.upper)
             )
-        for component in {
-            id(c := v.parent_component()): c for v in self._template.recourse
-        }.values():
+        components = (variable.parent_component() for variable in self._template.recourse)
+        for component in {id(component): component for component in components}.values():
             for entry in members(component):
                 if entry.fixed:
                     copy_of(view, entry).fix(values.get(id(entry), entry.value))

@@ -39,7 +39,8 @@ class BigM(ChanceTransformation):
         reading = read_constraints(survey, chances)
         refuse_large_samples(reading, "chance.bigm")
         scenarios = reading.problem.scenarios
-        if unknown := scenarios.bodies.operations - export.OPERATIONS:
+        unknown = scenarios.bodies.operations - export.OPERATIONS
+        if unknown:
             operation = next(iter(unknown))
             raise ValueError(
                 f"{reading.first_use[operation].name} uses the external function {operation}, for"

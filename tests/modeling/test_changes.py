@@ -153,8 +153,14 @@ def test_any_look_at_a_set_counts(size):
         solve(m)
 
 
-def test_one_scenario_of_many_reads_an_indexed_set():
+def test_one_scenario_of_many_reads_a_new_member():
     m = base()
+    m.pairs = pyo.Set(initialize=[(s, 1) for s in range(40)])
+    m.by_pair = ChanceConstraint(
+        scenarios=range(40), rule=lambda m, s: [m.x >= d for k, d in m.pairs if k == s], risk=0
+    )
+    m.pairs.add((27, 4))
+    assert optimum(m) == 4
     m.needs = pyo.Set(range(40), initialize=lambda m, s: [1])
     m.cc = ChanceConstraint(
         scenarios=range(40), rule=lambda m, s: [m.x >= d for d in m.needs[s]], risk=0

@@ -208,6 +208,17 @@ def test_recourse_that_something_else_uses_has_a_nominal_case(user):
     assert plain_optimum(m, "chance.bigm") == 18
 
 
+def test_recourse_with_an_uncertain_bound_deep_inside_an_expression():
+    m = shop()
+    m.sent = deep = pyo.Var(within=pyo.NonNegativeReals, bounds=(m.demand, None))
+    m.same = pyo.Expression(range(120))
+    for level in m.same.values():
+        level.expr, deep = deep, level
+    m.rows = pyo.Constraint([49, 50, 51, 119], rule=lambda m, k: m.same[k] <= m.x)
+    m.cc = ChanceConstraint(uncertain=m.demand, recourse=m.sent, samples=DEMANDS, risk=0.2)
+    assert optimum(m) == 8
+
+
 def test_each_scenario_s_recourse_can_be_read_and_follows_the_next_solve():
     m = depot(pd.Series(DEMANDS, list("abcdefghij")))
     shown = m.cc.scenario["f"].site[1].bought["late"]

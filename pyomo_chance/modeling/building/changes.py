@@ -15,7 +15,7 @@ from pyomo_chance.modeling import inputs
 from pyomo_chance.modeling.building import construction, rules
 from pyomo_chance.modeling.building.side_effects import is_probed
 from pyomo_chance.modeling.building.watching import Watched
-from pyomo_chance.modeling.components import declared_in
+from pyomo_chance.modeling.components import declared_in, is_continuous_set
 from pyomo_chance.modeling.declaration import Scenario
 from pyomo_chance.modeling.expressions import Scanner
 from pyomo_chance.modeling.internals import members
@@ -30,7 +30,7 @@ def follow(component: Any) -> None:
     change = _Change(
         ", ".join(names),
         only_grown=all(set(old.members) <= set(new.members) for old, new in changed),
-        by_scenario=any(old.set.is_indexed() for old, _ in changed),
+        touches_all=all(_is_common(old.set, component) for old, _ in changed),
     )
     for chance in [component[index] for index in component.built if index in component]:
         with inputs.naming(chance.name.__str__):
@@ -39,6 +39,12 @@ def follow(component: Any) -> None:
             _follow_scenarios(chance)
     add_indices(component)
     component.watched = [new for _, new in pairs]
+
+
+def _is_common(given: Any, component: Any) -> bool:
+    """Whether a set is one that the scenarios of a rule all use in the same way."""
+    is_own = given is component.keywords.scenarios or given is component.index_set()
+    return is_own or is_continuous_set(given)
 
 
 def add_indices(component: Any) -> None:
@@ -56,11 +62,11 @@ def add_indices(component: Any) -> None:
 
 @dataclass(frozen=True)
 class _Change:
-    """`by_scenario` says that an indexed set changed, which may touch a single scenario."""
+    """`touches_all` says that a few scenarios will show whether the change matters to any."""
 
     names: str
     only_grown: bool
-    by_scenario: bool
+    touches_all: bool
 
     def error(self) -> ValueError:
         return ValueError(
@@ -96,7 +102,7 @@ def _follow_rule(chance: Any, change: _Change) -> None:
         probed = [label for k, label in enumerate(labels) if is_probed(k) or k == len(labels) - 1]
         follow_all = _follow_rows if keywords.rule else _check_blocks
         try:
-            unchanged = not change.by_scenario and not follow_all(chance, probed, change)
+            unchanged = change.touches_all and not follow_all(chance, probed, change)
         except (AttributeError, LookupError):  # A scenario refers to one that was not probed.
             unchanged = False
         try:

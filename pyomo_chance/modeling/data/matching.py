@@ -52,6 +52,8 @@ def match_columns(
     if wanted is not None:
         return match_columns(uncertain, table, block)
     lone_column = len(table.names) == len(items) == 1 and list(items[0].entries) == [None]
+    # The one column of a scalar may have any name, but that of another component.
+    lone_column = lone_column and block.component(str(table.names[0])) is None
     if not columns and (labels.are_positions or lone_column):
         return _in_order(items, table.shape, len(table.labels))
     names = ", ".join(item.given.name for item in items[:3])

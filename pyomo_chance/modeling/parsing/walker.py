@@ -11,20 +11,18 @@ from pyomo.core import expr, value
 from pyomo.core.base.external import PythonCallbackFunction
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
-from pyomo_chance.algebra.shape import NUMPY, External
-from pyomo_chance.modeling.data.samples import Samples
+from pyomo_chance.algebra.shape import External
 from pyomo_chance.modeling.data.symbol import SampleValue
 from pyomo_chance.modeling.declaration import scenario_of
 from pyomo_chance.modeling.internals import external_function, has_gradient
 from pyomo_chance.modeling.parsing.forms import (
     Form,
     add,
-    identity,
     mixed,
-    require_finite,
     scaled,
 )
 from pyomo_chance.modeling.parsing.kinks import Splitter, kink_of_choice
+from pyomo_chance.modeling.parsing.operations import Operations
 from pyomo_chance.modeling.parsing.pool import Extra, Pool
 from pyomo_chance.modeling.parsing.sharing import Sharing
 
@@ -44,8 +42,8 @@ class _TooDeep(Exception):
     """Carries a node to read first, so that nesting never reaches Python's recursion limit."""
 
 
-class Walker:
-    """Reads into the forms of a pool. `source` is the component that is being read.
+class Walker(Operations):
+    """Reads into the forms of a pool.
 
     Args:
         pool: Takes the variables and terms.
@@ -57,11 +55,9 @@ class Walker:
     def __init__(
         self, pool: Pool, check: Callable[[], None], split: bool, sharing: Sharing | None = None
     ) -> None:
-        self.pool, self.check, self.sharing = pool, check, sharing
+        super().__init__(pool, check)
+        self.sharing = sharing
         self.splitter = Splitter(pool, self.extra) if split else None
-        self.samples: Samples | None = None
-        self.count = 0
-        self.source: Any = None
         # By the `id` of a free variable: its key, and that of its square for the loop in `_sum`.
         self._columns: dict[int, int] = {}
         self._squares: dict[int, int] = {}
@@ -83,7 +79,10 @@ class Walker:
     def read_passing(self, node: Any) -> Form:
         """Read an expression that nothing else holds on to, so that its `id` could be reused."""
         self._passing.append(node)
-        return self._read(node)
+        depth = self._depth
+        form = self.read(node)
+        self._depth = depth
+        return form
 
     def read(self, node: Any) -> Form:
         if node.__class__ is float or node.__class__ is int:
@@ -247,32 +246,8 @@ class Walker:
     def _product(self, node: Any) -> Form:
         return self._multiply(self._read(node.args[0]), self._read(node.args[1]))
 
-    def _multiply(self, left: Form, right: Form) -> Form:
-        if not left.coefficients:
-            return scaled(right, left.constant)
-        if not right.coefficients:
-            return scaled(left, right.constant)
-        # With the numbers taken out, every row's (a * x) * (b * y) is the same term.
-        is_square = left is right
-        (left_factor, left), (right_factor, right) = self._factored(left), self._factored(right)
-        if is_square or (identity(left) is not None and identity(left) == identity(right)):
-            return scaled(self._apply("square", left), left_factor * right_factor)
-        return scaled(self._apply("mul", left, right), left_factor * right_factor)
-
-    def _factored(self, form: Form) -> tuple[Any, Form]:
-        if len(form.coefficients) != 1 or np.any(form.constant):
-            return 1.0, form
-        ((key, factor),) = form.coefficients.items()
-        return factor, Form({key: 1.0}, 0.0, self.pool.count(key))
-
     def _division(self, node: Any) -> Form:
-        top, bottom = self._read(node.args[0]), self._read(node.args[1])
-        if not bottom.coefficients:
-            if bottom.constant.__class__ is float and bottom.constant:
-                return scaled(top, 1 / bottom.constant)
-            return scaled(top, self._apply("div", Form({}, 1.0), bottom).constant)
-        factor, top = self._factored(top) if top.coefficients else (top.constant, Form({}, 1.0))
-        return scaled(self._apply("div", top, bottom), factor)
+        return self._divide(self._read(node.args[0]), self._read(node.args[1]))
 
     def _power(self, node: Any) -> Form:
         variable, exponent = node.args
@@ -285,14 +260,6 @@ class Walker:
             if exponent == 2:
                 (self._squares[id(variable)],) = power.coefficients
         return power
-
-    def _raised(self, base: Form, exponent: Form) -> Form:
-        if base.coefficients and not exponent.coefficients and np.ndim(exponent.constant) == 0:
-            if exponent.constant in (0, 1):
-                return base if exponent.constant else Form({}, 1.0)
-            if exponent.constant == 2:
-                return self._multiply(base, base)
-        return self._apply("pow", base, exponent)
 
     def _extreme(self, node: Any) -> Form:
         operation = "max" if isinstance(node, MaxExpression) else "min"
@@ -333,21 +300,6 @@ class Walker:
             function.name, partial(_call_external, function, hidden), has_gradient(function)
         )
         return self._apply(self.pool.external(function, external), *operands)
-
-    def _apply(self, operation: str | External, *operands: Form) -> Form:
-        if not any(operand.coefficients for operand in operands):
-            numbers = [operand.constant for operand in operands]
-            with np.errstate(all="ignore"):
-                result = (
-                    operation(*numbers)
-                    if isinstance(operation, External)
-                    else NUMPY[operation](*numbers)
-                )
-            return Form({}, result if any(map(np.ndim, numbers)) else float(np.ravel(result)[0]))
-        self.check()
-        for operand in operands:
-            require_finite(operand, self.samples)
-        return self.pool.term(operation, operands, self.count, self.source)
 
 
 def _call_external(

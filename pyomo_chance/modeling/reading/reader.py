@@ -49,7 +49,7 @@ def read(
     """
     require_model(model)
     with PauseGC():
-        survey = Survey(model)
+        survey = Survey(model, check)
         components = survey.components
         components.refuse_unsupported()
         if len(components.objectives) > 1:
