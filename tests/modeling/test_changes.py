@@ -320,6 +320,18 @@ def test_a_rule_that_changes_what_its_rows_use_is_refused(change, indexed):
         )
 
 
+def test_a_param_that_is_set_for_the_bound_of_each_scenario_s_variable():
+    m = base()
+    m.need = pyo.Param(initialize=0, mutable=True)
+
+    def block_rule(b, d):
+        m.need = d
+        cover(b, m.need)
+
+    with pytest.raises(ValueError, match="cc, scenario 2: the rule changed need"):
+        m.cc = ChanceConstraint(scenarios=DEMANDS, block_rule=block_rule, risk=0.2)
+
+
 def test_a_rule_may_set_what_is_its_scenario_s_own():
     m = base()
     m.own, m.scratch = pyo.Param(DEMANDS, mutable=True), pyo.Param(mutable=True)

@@ -323,6 +323,20 @@ def test_declared_before_the_discretisation_with_the_state_as_recourse(scheme):
     assert m.cc.scenario[2].level[0.5].value == pytest.approx(6.5)
 
 
+def test_a_param_over_time_needs_a_column_for_each_point_of_the_discretisation():
+    m = shop()
+    m.t = ContinuousSet(bounds=(0, 1))
+    m.inflow = pyo.Param(m.t, default=0, mutable=True)
+    m.path = pyo.Constraint(m.t, rule=lambda m, t: m.x >= 50 + m.inflow[t])
+    table = pd.DataFrame({"0.0": 0, "0.50": DEMANDS, "1.0": 0})
+    m.cc = ChanceConstraint(uncertain=m.inflow, samples=table, risk=0.2)
+    finer = pyo.TransformationFactory("dae.finite_difference").create_using(m, nfe=4)
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=2)
+    assert optimum(m) == 58
+    with pytest.raises(ValueError, match=r"cc: .*Missing: 0\.25, 0\.75"):
+        solve(finer)
+
+
 @pytest.mark.parametrize("transformation", ["gdp.bigm", "gdp.hull"])
 def test_a_disjunction_that_is_chosen_in_each_scenario(transformation):
     """Either nothing is bought late, or between 3 and 4 at a loss of 1."""

@@ -5,6 +5,7 @@ If it then gives its old rows and more, or fewer, those are taken. Any other dif
 because it may just as well come from a Python variable that has changed since.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -212,7 +213,7 @@ def _add_scenario(chance: Any, label: Any) -> None:
     blocks.index_set().add(label)
     try:
         construction.fill_watched(blocks[label], label)
-        _require_own_variables(chance, [c.expr for c in construction.constraints_in(blocks[label])])
+        _require_own_variables(chance, construction.expressions_in(blocks[label]))
     except BaseException as error:
         del blocks[label]
         blocks.index_set().remove(label)
@@ -224,14 +225,13 @@ def _add_scenario(chance: Any, label: Any) -> None:
         raise
 
 
-def _relations(chance: Any) -> list[Any]:
-    rows = (
-        c for scenario in members(chance.scenario) for c in construction.constraints_in(scenario)
-    )
-    return [*(row.expr for row in rows), *(row for _, row in chance.declaration.traced)]
+def _relations(chance: Any) -> Iterator[Any]:
+    yield from (relation for _, relation in chance.declaration.traced)
+    for scenario in members(chance.scenario):
+        yield from construction.expressions_in(scenario)
 
 
-def _require_own_variables(chance: Any, relations: list[Any]) -> None:
+def _require_own_variables(chance: Any, relations: Iterable[Any]) -> None:
     scanner = Scanner()
     scanner.leaves(relations)
     for leaf in scanner.seen.values():

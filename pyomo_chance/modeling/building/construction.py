@@ -18,7 +18,7 @@ from pyomo_chance.modeling.data.matching import match_columns
 from pyomo_chance.modeling.data.samples import Samples
 from pyomo_chance.modeling.declaration import Declaration, Keywords, Scenario, View
 from pyomo_chance.modeling.guard import Guard, Untransformed
-from pyomo_chance.modeling.internals import members, reveal_to_transformations
+from pyomo_chance.modeling.internals import members, own_bounds, reveal_to_transformations
 from pyomo_chance.modeling.template import traced_template
 from pyomo_chance.modeling.views import show_sample
 
@@ -160,14 +160,16 @@ def fill_watched(scenario: Any, label: Any) -> None:
     chance = scenario.parent_block()
     with inputs.naming(lambda: f"{chance.name}, scenario {label}"):
         rules.fill(scenario, label)
-        chance.parent_component().after_rule(lambda: (c.expr for c in constraints_in(scenario)))
+        chance.parent_component().after_rule(lambda: expressions_in(scenario))
 
 
-def constraints_in(scenario: Any) -> Iterator[Any]:
-    """All constraints that a scenario's block declares, active or not."""
+def expressions_in(scenario: Any) -> Iterator[Any]:
+    """The relations and bounds that a scenario's block declares, active or not."""
     for component in declared_in(scenario):
         if component.ctype is pyo.Constraint:
-            yield from members(component)
+            yield from (row.expr for row in members(component))
+        elif isinstance(component, pyo.Var):
+            yield from (bound for entry in members(component) for bound in own_bounds(entry))
 
 
 def _trace(chance: Any) -> None:
