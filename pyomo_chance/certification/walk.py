@@ -15,9 +15,9 @@ from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.certification.path import Path
 from pyomo_chance.certification.subsets import Judge
 
-# A corner is given up when its failures so far are this many standard deviations too many.
-# Stopping early never hurts the guarantee.
-_HOPELESS = 6.0
+# Failures that are this many standard deviations too many or too few need no exact count. To count
+# too many, or to stop early, never hurts the guarantee.
+_DEVIATIONS = 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +40,8 @@ def walk(path: Path, length: int, batches: Iterable[Judge], trials: int, allowed
     failures, seen = np.zeros(len(path), dtype=int), 0
     for judge in batches:
         seen += len(judge)
-        expected = allowed * seen / trials
-        most = min(expected + _HOPELESS * math.sqrt((expected + 1) * (1 - seen / trials)), allowed)
-        _count(path, length, judge, failures, most)
-        too_many = np.flatnonzero(failures[:length] > most)
+        failures += _count(path, length, judge, _borderline(len(judge), trials, allowed))
+        too_many = np.flatnonzero(failures[:length] > _borderline(seen, trials, allowed)[1])
         length = int(too_many[0]) if len(too_many) else length
         if not length:
             break
@@ -63,40 +61,56 @@ def best_position(
     return next((position for position in ranked if is_feasible(path.at(position))), None)
 
 
-def _count(path: Path, length: int, judge: Judge, failures: Array, most: float) -> None:
-    """Add one batch's failures, up to the first corner that is past `length` or has too many."""
+def _borderline(seen: int, trials: int, allowed: int) -> tuple[float, float]:
+    """The failures among `seen` of the trials between which the whole test could go either way."""
+    share = seen / trials
+    spread = _DEVIATIONS * math.sqrt((allowed * share + 1) * (1 - share))
+    return allowed * share - spread, min(allowed * share + spread, allowed)
+
+
+def _count(path: Path, length: int, judge: Judge, borderline: tuple[float, float]) -> Array:
+    """At least the failures of one batch at each position, and the very count where it matters."""
     corners = path.corners[: math.ceil((length - 1) / path.steps) + 1]
     # The boldest goes first, because its recourse often serves the safer ones too.
     failed = [judge.failed(x) for x in reversed(corners)][::-1]
-    failures[0] += failed[0].sum()
+    failures = np.full(len(path), len(judge))
+    failures[0] = failed[0].sum()
     for line, (before, after) in enumerate(pairwise(failed)):
         start, end = line * path.steps, (line + 1) * path.steps
-        if failures[start] > most:
-            return
-        failures[end] += after.sum()
-        if not path.joined[line]:
-            continue
-        if judge.is_convex:
-            _count_by_bisection(path, (start, end), judge, (before, after), failures)
-        else:
+        if failures[start] > borderline[1]:
+            break
+        failures[start + 1 : end], failures[end] = 0, after.sum()
+        if path.joined[line] and judge.is_convex:
+            _Bisection(path, failures, *borderline).count(start, end, judge, before, after)
+        elif path.joined[line]:
             for position in range(start + 1, end):
-                failures[position] += judge.failed(path.at(position)).sum()
+                failures[position] = judge.failed(path.at(position)).sum()
+    return failures
 
 
-def _count_by_bisection(
-    path: Path, ends: tuple[int, int], judge: Judge, failed: tuple[Array, Array], failures: Array
-) -> None:
-    """Add the failures between two positions of a line, for scenarios that are convex.
+@dataclass(frozen=True, eq=False)
+class _Bisection:
+    """Counts failures along a line, for scenarios that hold between two points where they hold.
 
-    One that holds at both ends holds between them. One that fails at both counts as failed.
+    Where the count is sure to be under `low`, or over `high`, it is only bounded from above.
     """
-    (start, end), (before, after) = ends, failed
-    failures[start + 1 : end] += (before & after).sum()
-    changes = before != after
-    if end - start < 2 or not changes.any():
-        return
-    judge, middle = judge.among(changes), (start + end) // 2
-    between = judge.failed(path.at(middle))
-    failures[middle] += between.sum()
-    _count_by_bisection(path, (start, middle), judge, (before[changes], between), failures)
-    _count_by_bisection(path, (middle, end), judge, (between, after[changes]), failures)
+
+    path: Path
+    failures: Array
+    low: float
+    high: float
+
+    def count(self, start: int, end: int, judge: Judge, before: Array, after: Array) -> None:
+        """`before` and `after` mark what fails at the ends. What fails at both counts as failed."""
+        if end - start < 2:
+            return
+        between, changes = self.failures[start + 1 : end], before != after
+        between += (before & after).sum()
+        if not changes.any() or between[0] + changes.sum() <= self.low or between[0] > self.high:
+            between += changes.sum()
+            return
+        judge, middle = judge.among(changes), (start + end) // 2
+        failed = judge.failed(self.path.at(middle))
+        self.failures[middle] += failed.sum()
+        self.count(start, middle, judge, before[changes], failed)
+        self.count(middle, end, judge, failed, after[changes])
