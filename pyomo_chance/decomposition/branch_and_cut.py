@@ -33,6 +33,8 @@ from pyomo_chance.subproblems.starts import presolved
 _CUTOFF_MARGIN = 1e-4
 # The share of the remaining time that is kept for the last solve on the selection.
 _RESERVE = 0.05
+# SCIP's clock and ours may differ by so many seconds.
+_CLOCK_SKEW = 0.1
 
 
 def branch_and_cut(rounds: Rounds, gap: float, seconds: float) -> Status:
@@ -67,7 +69,9 @@ def _search(rounds: Rounds, gap: float, seconds: float) -> Status:
     program = replace(program, objective=program.objective.scaled(1 / resolution)).started_at(start)
     seconds = min(seconds, (1 - _RESERVE) * run.clock.remaining)
     search = Search(gap=gap, seconds=seconds, tee=run.tee, separator=separation)
+    deadline = run.clock.elapsed + seconds
     solution = run.engine().solve(program, search, prove=True)
+    cut_short = run.clock.expired or run.clock.elapsed >= deadline - _CLOCK_SKEW
     if formulation.caveat is None:
         if solution.status is Status.INFEASIBLE and x is None:
             raise Proven(Ending.INFEASIBLE, "No point leaves enough scenarios a feasible recourse.")
@@ -78,7 +82,7 @@ def _search(rounds: Rounds, gap: float, seconds: float) -> Status:
         rounds.converge(partial(_clean_up, found, dropped), None)
     if run.gap_is_closed(gap + GAP_NOISE):
         return Status.OPTIMAL
-    return Status.LIMIT if solution.status is Status.LIMIT else Status.FAILED
+    return Status.LIMIT if solution.status is Status.LIMIT and cut_short else Status.FAILED
 
 
 def _without_rays(rounds: Rounds, problem: Problem, box: Interval, x: Array | None) -> Formulation:

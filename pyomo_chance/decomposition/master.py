@@ -17,7 +17,7 @@ from pyomo_chance.second_stage.checker import HOLDS, Checker
 
 # The master is stricter than the checker, so that a row which it meets is never found again.
 _ROW_TOLERANCE = HOLDS / 2
-# A check stops after this many new rays: the point will move anyway, and most LPs are then saved.
+# A check stops after this many new rays, or one for each group: the point will move anyway.
 _RAYS_AT_ONCE = 20
 # Besides those that fail, the scenarios nearest to failing get a row, since the next point will
 # meet them: this many times the weight that may be dropped, and this much more.
@@ -58,7 +58,7 @@ class Master:
         checker, enforced = self.checker, self._look_at(x)
         # Known rays cost no LP, and the scenarios near failing cost few. The others come last.
         for among in (checker.failing, self._nearest(), enforced):
-            enough = checker.rays + _RAYS_AT_ONCE
+            enough = checker.rays + max(_RAYS_AT_ONCE, len(checker.stages.groups))
             for _ in checker.failures(among & enforced & ~checker.failing):
                 if checker.rays >= enough:
                     break

@@ -9,6 +9,7 @@ from typing import Any
 from pyomo_chance.core.options import LocalOptions, Options
 from pyomo_chance.core.outcome import Ending
 from pyomo_chance.core.run import Method, Run
+from pyomo_chance.decomposition.bound import quantile_bound
 from pyomo_chance.decomposition.branch_and_cut import branch_and_cut
 from pyomo_chance.decomposition.rounds import NeedsWholeProblem, Rounds
 from pyomo_chance.decomposition.simulations import is_large_simulation, solve_on_tangents
@@ -16,7 +17,7 @@ from pyomo_chance.decomposition.tails import TailMaster
 from pyomo_chance.engines.solution import Status
 from pyomo_chance.search import exchange
 from pyomo_chance.second_stage.stages import split
-from pyomo_chance.strategy import bounds, exact
+from pyomo_chance.strategy import exact
 from pyomo_chance.strategy.first_point import quick_answer
 from pyomo_chance.strategy.move_search import MoveSearch
 from pyomo_chance.subproblems.starts import presolved
@@ -57,6 +58,7 @@ def proving(rounds: Rounds, method: Method, options: exact.BigMOptions) -> Endin
         if options.warm_start and rounds.can_descend and not rounds.stages.has_fixed_technology:
             with run.clock.allowing(run.clock.remaining / 3):
                 rounds.improve(_quick_answer, options)
+                run.bound = max(run.bound, quantile_bound(rounds))
         status = branch_and_cut(rounds, gap, math.inf)
         if status is not Status.FAILED:
             return Ending.OPTIMAL if status is Status.OPTIMAL else Ending.TIME_LIMIT
@@ -76,7 +78,8 @@ def automatic(rounds: Rounds, method: Method, options: Any) -> Ending | None:
     if not rounds.can_descend:
         return rounds.prove(method, options, gap)
     rounds.improve(_quick_answer, options)
-    rounds.attempt(_bound, options)
+    with run.phase("bounds"):
+        run.bound = max(run.bound, quantile_bound(rounds))
     seconds = _UNLIKELY_PROOF
     while not run.gap_is_closed(gap):
         rounds.improve(_search, options)
@@ -124,8 +127,3 @@ def _search(run: Run, options: Options) -> None:
     search = MoveSearch(Subproblem(run, presolved(run)), None)
     search.until_stalled(lambda: False)
     search.settle()
-
-
-def _bound(run: Run, options: Options) -> None:
-    if run.x is not None:
-        run.bound = bounds.quantile_bound(run, presolved(run), run.x)

@@ -1,6 +1,7 @@
 """Run a method on the master problem, check its answer, add the missing rows, and repeat."""
 
 from dataclasses import replace
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -90,9 +91,11 @@ class Rounds:
 
     def improve(self, method: Method, options: Any) -> Ending | None:
         """Run a local method until its answer needs no further row."""
-        for _ in range(_MOST_ROUNDS):
+        for number in count(1):
             outcome, verified = self.attempt(method, options)
             if verified or outcome.best is None or outcome.ending is Ending.TIME_LIMIT:
+                break
+            if number >= _MOST_ROUNDS and self.can_descend and self.run.x is not None:
                 break
         kept = (Ending.TIME_LIMIT, Ending.ITERATION_LIMIT)
         return outcome.ending if outcome.ending in kept else None

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_chance.algebra.arrays import Array, per_segment, scaled_rows
+from pyomo_chance.algebra.arrays import Array, Sparse, per_segment, scaled_rows
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.second_stage.parts import fingerprints, opposites
 from pyomo_chance.second_stage.stages import Group
@@ -33,43 +33,64 @@ class ScenarioLP:
 
         self._engine: Any = WarmLP(clock)
         self._roomy = roomy
-        self._group: Group | None = None
+        self._forms: dict[Group, _Form] = {}
+        self._loaded: Group | None = None
 
     def solve(self, group: Group, relief: Array, room: Array) -> Solved | None:
         """None if there is no solution. Each group must always come with the same `relief`."""
-        if group is not self._group:
-            self._load(group, relief)
-        room = room / (self._row_units * self._unit)
-        lower = np.where(self._twins >= 0, -room[self._twins], -np.inf)
-        solution = self._engine.solve(lower, room[self._rows])
+        if group not in self._forms:
+            self._forms[group] = _form(group, relief, self._roomy)
+        form = self._forms[group]
+        if group is not self._loaded:
+            self._loaded = group
+            self._engine.load(form.matrix, form.cost, form.lower, form.upper)
+        room, paired = room / (form.row_units * form.unit), form.twins >= 0
+        solution = self._engine.solve(np.where(paired, -room[form.twins], -np.inf), room[form.rows])
         if solution.x is None:
             return None
-        multipliers, paired = np.zeros(len(room)), self._twins >= 0
-        multipliers[self._rows] = solution.multipliers
-        multipliers[self._twins[paired]] = -solution.multipliers[paired]
+        multipliers = np.zeros(len(room))
+        multipliers[form.rows] = solution.multipliers
+        multipliers[form.twins[paired]] = -solution.multipliers[paired]
         multipliers[multipliers < _NOISE * multipliers.max()] = 0.0
-        recourse = np.clip(solution.x[:-1] * self._unit, group.lower, group.upper)
-        return Solved(recourse, multipliers / self._row_units)
-
-    def _load(self, group: Group, relief: Array) -> None:
-        matrix, self._group = group.matrix, group
-        self._row_units = per_segment(np.maximum, abs(matrix.data), matrix.indptr, 1.0)
-        sizes = abs(group.limits[0]) / self._row_units
-        size = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
-        self._unit = size / np.clip(size, *_SIZES)
-        matrix, relief = scaled_rows(matrix, 1 / self._row_units), relief / self._row_units
-        self._rows, self._twins = _paired(matrix, relief == 0)
-        column = sp.csr_array(-relief[:, None] / (relief.max() or 1.0))
-        least = -size / self._unit if self._roomy else 0.0
-        self._engine.load(
-            sp.hstack([matrix, column], format="csr")[self._rows],
-            np.append(np.zeros(matrix.shape[1]), 1.0),
-            np.append(group.lower / self._unit, least),
-            np.append(group.upper / self._unit, np.inf),
-        )
+        recourse = np.clip(solution.x[:-1] * form.unit, group.lower, group.upper)
+        return Solved(recourse, multipliers / form.row_units)
 
 
-def _paired(matrix: sp.csr_array, hard: Array) -> tuple[Array, Array]:
+class _Form(NamedTuple):
+    """A group's LP as the engine gets it, in the columns y / `unit` and t.
+
+    It has the group's `rows`, divided by `row_units`. `twins` has the row that gives the lower side
+    of each, or -1.
+    """
+
+    matrix: Sparse
+    cost: Array
+    lower: Array
+    upper: Array
+    rows: Array
+    twins: Array
+    row_units: Array
+    unit: float
+
+
+def _form(group: Group, relief: Array, roomy: bool) -> _Form:
+    row_units = per_segment(np.maximum, abs(group.matrix.data), group.matrix.indptr, 1.0)
+    sizes = abs(group.limits[0]) / row_units
+    size = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+    unit = size / float(np.clip(size, *_SIZES))
+    matrix, relief = scaled_rows(group.matrix, 1 / row_units), relief / row_units
+    rows, twins = _paired(matrix, relief == 0)
+    column = sp.csr_array(-relief[:, None] / (relief.max() or 1.0))
+    return _Form(
+        sp.hstack([matrix, column], format="csr")[rows],
+        np.append(np.zeros(matrix.shape[1]), 1.0),
+        np.append(group.lower, -size if roomy else 0.0) / unit,
+        np.append(group.upper, np.inf) / unit,
+        *(rows, twins, row_units, unit),
+    )
+
+
+def _paired(matrix: Sparse, hard: Array) -> tuple[Array, Array]:
     """The rows to keep, and for each the row that is its negative, or -1.
 
     An equality arrives as two such rows, and is solved faster as one.

@@ -85,8 +85,8 @@ class Stages:
 
 
 def split(problem: Problem) -> Stages | None:
-    """None unless there is recourse, and all of it is continuous and enters linearly."""
-    if not _has_linear_recourse(problem):
+    """None unless the problem has linear recourse."""
+    if not has_linear_recourse(problem):
         return None
     scenarios, first = problem.scenarios, np.flatnonzero(problem.owner < 0)
     technology = in_columns(scenarios.bodies, first)
@@ -113,7 +113,8 @@ def split(problem: Problem) -> Stages | None:
     return Stages(problem, first, master, technology, groups)
 
 
-def _has_linear_recourse(problem: Problem) -> bool:
+def has_linear_recourse(problem: Problem) -> bool:
+    """Whether there is recourse, and all of it is continuous and enters linearly."""
     recourse, variables = problem.owner >= 0, problem.variables
     if not recourse.any() or variables.integer[recourse].any():
         return False

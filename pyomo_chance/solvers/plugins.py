@@ -14,6 +14,7 @@ from pyomo_chance.methods.sqpgs import method as sqpgs
 from pyomo_chance.modeling.reading import export
 from pyomo_chance.modeling.reading.reader import Reading
 from pyomo_chance.search.finish import finishing_in_time
+from pyomo_chance.second_stage.stages import has_linear_recourse
 from pyomo_chance.solvers import refusals, steering
 from pyomo_chance.solvers.base import ChanceSolver, Recipe, register
 from pyomo_chance.solvers.external import PyomoBackend
@@ -86,7 +87,7 @@ class BigM(ChanceSolver):
     recipe = Recipe(
         decomposed(exact.solve, proving),
         exact.BigMOptions,
-        (refusals.too_many_samples,),
+        (),
         _FEW,
         steering.briefly,
     )
@@ -100,7 +101,8 @@ class BigM(ChanceSolver):
         return replace(options, solver=backend)
 
     def refuse(self, reading: Reading, options: Any) -> None:
-        super().refuse(reading, options)
+        if options.big_m is not None or not has_linear_recourse(reading.problem):
+            refusals.too_many_samples(reading, self.name)
         if options.solver is None:
             refusals.not_for_scip(reading, self.name)
         else:
