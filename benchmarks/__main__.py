@@ -1,66 +1,67 @@
-"""Run the solvers beside hand-written big-M and CVaR, and write table.md and plot.png."""
+"""Run the solvers beside models that are written by hand.
+
+Prints a summary, and writes summary.md, details.md and plot.png to the output folder.
+"""
 
 import argparse
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks import report
-from benchmarks.measure import Measurement, Task, measure_apart
-from benchmarks.problems import PROBLEMS
+from benchmarks.measure import PROBLEMS, UNCERTIFIED, Measurement, Task, measure_apart
 
 LOCAL = (
-    "ccp_penaltydc",
-    "ccp_penaltydc primal",
-    "ccp_adm",
-    "ccp_sqp",
-    "ccp_regularized",
-    "ccp_sqpgs",
-    "ccp_dca",
-    "ccp_alsox",
+    *("ccp_penaltydc primal", "ccp_adm", "ccp_sqp", "ccp_regularized", "ccp_sqpgs"),
+    *("ccp_dca", "ccp_sca", "ccp_alsox"),
 )
-# Big-M by hand gets this many times what ccp needs to reach its objective.
-HEAD_START = 40
+# The share of the scenarios in a quick run.
+QUICK = 0.2
 
 
-def run_problem(name: str, arguments: argparse.Namespace) -> list[Measurement]:
-    runs: list[Measurement] = []
-
-    def run(solver: str, limit: float | None, polish: bool | None = None) -> None:
-        scale = 0.2 if arguments.quick else 1.0
-        if found := measure_apart(Task(name, arguments.data, scale, solver, polish, limit)):
-            runs.append(found)
-            seconds = found.read + found.solve
-            print(f"{name}, {solver}: {found.objective}, {seconds:.1f} s", flush=True)
-
-    run("ccp", None)
-    needed = runs[0].time_to(runs[0].objective or 0.0) or arguments.peer_limit
-    run("big-M by hand", min(max(HEAD_START * needed, 3 * arguments.limit), arguments.peer_limit))
-    run("CVaR by hand", arguments.limit)
-    for solver in () if arguments.quick else ("ccp_bigm", "ccp_cvar"):
-        run(solver, arguments.limit)
-    for solver in LOCAL[: 1 if arguments.quick else None]:
-        for polish in (True, False):
-            run(solver, arguments.limit, polish)
-    return runs
+def runs_of(name: str, arguments: argparse.Namespace) -> Iterator[tuple]:
+    """The solver, `polish` and the time limit of each run. The first two of ours have no limit."""
+    problem = PROBLEMS[name](arguments.data, QUICK)
+    yield "ccp", None, None
+    if "confidence" in problem.keywords:
+        yield UNCERTIFIED, None, None
+    elif "distribution" not in problem.keywords:
+        yield "ccp_penaltydc", None, None
+    for peer in problem.peers:
+        is_long = not peer.startswith("CVaR") and not arguments.quick
+        yield peer, None, arguments.peer_limit if is_long else arguments.limit
+    if arguments.all_methods:
+        yield "ccp_penaltydc", False, arguments.limit
+        yield from ((solver, None, arguments.limit) for solver in ("ccp_bigm", "ccp_cvar"))
+        yield from ((s, polish, arguments.limit) for s in LOCAL for polish in (None, False))
 
 
-def main() -> None:
+def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--data", type=Path, help="folder of the public instances")
-    parser.add_argument("--limit", type=float, default=10, help="seconds for each method")
-    parser.add_argument(
-        "--peer-limit", type=float, default=180, help="most seconds for big-M by hand"
-    )
-    parser.add_argument("--quick", action="store_true", help="fewer scenarios and methods")
+    parser.add_argument("--peer-limit", type=float, default=15, help="seconds for an exact peer")
+    parser.add_argument("--limit", type=float, default=5, help="seconds for CVaR and each method")
+    parser.add_argument("--all-methods", action="store_true", help="every ccp solver: much longer")
+    parser.add_argument("--quick", action="store_true", help="few scenarios, and --limit for peers")
     parser.add_argument("--output", type=Path, default=Path("benchmark-results"))
-    arguments = parser.parse_args()
+    return parser.parse_args()
+
+
+def main() -> None:
+    arguments = parse()
     arguments.output.mkdir(parents=True, exist_ok=True)
-    runs: dict[str, list[Measurement]] = {}
-    for name in arguments.problems:
-        runs[name] = run_problem(name, arguments)
-        (arguments.output / "table.md").write_text(report.markdown(runs))
-        report.plot(runs, arguments.output / "plot.png")
-    print(report.markdown(runs))
+    runs: dict[str, list[Measurement]] = {name: [] for name in arguments.problems}
+    for name, own in runs.items():
+        for run in runs_of(name, arguments):
+            found = measure_apart(Task(name, arguments.data, QUICK if arguments.quick else 1, *run))
+            if found is not None:
+                own.append(found)
+                print(f"{name}, {found.solver}: {found.returned:.1f} s", file=sys.stderr)
+        (arguments.output / "summary.md").write_text(report.summary(runs))
+        (arguments.output / "details.md").write_text(report.details(runs))
+    report.plot(runs, arguments.output / "plot.png")
+    print(report.summary(runs), end="")
 
 
 if __name__ == "__main__":

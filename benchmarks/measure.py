@@ -6,20 +6,36 @@ import resource
 import sys
 import time
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
 import pyomo.environ as pyo
 
-from benchmarks import peers
-from benchmarks.problems import PROBLEMS, RISK
+from benchmarks import recourse, sampled, truth
+from benchmarks.backends import Result, Trace
+from benchmarks.problem import RISK, Problem, Solve
 from pyomo_chance import ChanceConstraint
 
-PEERS = {"big-M by hand": peers.add_big_m, "CVaR by hand": peers.add_cvar}
+PROBLEMS = {
+    build.__name__: build
+    for build in (
+        *(sampled.portfolio, sampled.transport, sampled.knapsack, sampled.norm),
+        *(sampled.cash_flow, sampled.grid, recourse.resources),
+        *(truth.normal_portfolio, truth.yields, truth.stock),
+    )
+}
+# The name of a run of `ccp_penaltydc` that takes the samples at face value.
+UNCERTIFIED = "ccp_penaltydc without confidence="
+# Objectives within this share of each other count as equal.
+_EQUAL = 1e-5
+# A process is given up this many seconds after its limit, or after its start if it has none.
+_PATIENCE = 90
 
 
 class Task(NamedTuple):
+    """`solver` names a peer, or a solver of ours and after a space its `variant`."""
+
     problem: str
     data: Path | None
     scale: float
@@ -30,7 +46,7 @@ class Task(NamedTuple):
 
 @dataclass(frozen=True)
 class Measurement:
-    """Times are seconds. `trace` has each better point, timed from the start of reading."""
+    """Times are seconds. `returned` and those in `trace` count from the start of reading."""
 
     solver: str
     polish: bool | None
@@ -39,12 +55,13 @@ class Measurement:
     reliability: float | None = None
     build: float = math.nan
     read: float = math.nan
-    solve: float = math.nan
+    returned: float = math.nan
     mebibytes: float = math.nan
-    trace: peers.Trace = field(default_factory=list)
+    trace: Trace = field(default_factory=list)
 
-    def time_to(self, objective: float) -> float | None:
-        reached = objective + 1e-5 * abs(objective)
+    def time_to(self, objective: float | None) -> float | None:
+        """When the run first had a point as good as this."""
+        reached = -math.inf if objective is None else objective + _EQUAL * abs(objective)
         return next((seconds for seconds, value in self.trace if value <= reached), None)
 
 
@@ -58,7 +75,7 @@ def measure_apart(task: Task) -> Measurement | None:
     with multiprocessing.get_context("spawn").Pool(1) as process:
         reply = process.apply_async(measure, (task,))
         try:
-            found = reply.get(600 if task.limit is None else 60 + 2 * task.limit)
+            found = reply.get(_PATIENCE + (task.limit or 0))
         except multiprocessing.TimeoutError:
             return Measurement(task.solver, task.polish, "no reply")
         process.close()
@@ -68,45 +85,35 @@ def measure_apart(task: Task) -> Measurement | None:
 
 def measure(task: Task) -> Measurement | None:
     """None if the solver refuses the model."""
-    name, data, scale, solver, polish, limit = task
     began = time.perf_counter()
-    problem = PROBLEMS[name](data, scale)
-    m = problem.model
-    if solver in PEERS:
-        PEERS[solver](problem)
-    else:
-        m.cc = ChanceConstraint(
-            scenarios=range(len(problem.big_m)),
-            rule=lambda m, s: [left <= right for left, right in problem.rows(s)],
-            risk=RISK,
-        )
+    problem = PROBLEMS[task.problem](task.data, task.scale)
+    solve = problem.peers.get(task.solver, partial(_declare, problem, task))()
     built = time.perf_counter()
-    if solver in PEERS:
-        read, trace, status = peers.solve(problem, limit or 1e9)
-    else:
-        plugin, *variant = solver.split()
-        options = {"polish": polish, "variant": next(iter(variant), None)}
-        try:
-            results = pyo.SolverFactory(plugin).solve(
-                m, timelimit=limit, options={k: v for k, v in options.items() if v is not None}
-            )
-        except ValueError:
-            return None
-        chance, status = results.chance, str(results.solver.termination_condition)
-        read, trace = (
-            chance.times["read"],
-            [(i.time, i.best) for i in chance.history if i.best is not None],
-        )
-        trace += (
-            [] if chance.objective is None else [(results.solver.wallclock_time, chance.objective)]
-        )
-    solve = time.perf_counter() - built - read
-    objective = reliability = None
-    if trace:
-        x = np.array([v.value or 0.0 for v in m.x.values()])
-        objective, reliability = (
-            pyo.value(m.goal),
-            float((problem.excess(x) <= 2e-6).all(axis=1).mean()),
-        )
-    costs = (built - began, read, solve, peak_mebibytes())
-    return Measurement(solver, polish, status, objective, reliability, *costs, trace)
+    try:
+        status, read, trace = solve(task.limit)
+    except ValueError as refusal:
+        print(f"{task.problem}, {task.solver}: {refusal}", file=sys.stderr)
+        return None
+    costs = (built - began, read, time.perf_counter() - built, peak_mebibytes())
+    answer = (pyo.value(problem.model.goal), problem.reliability()) if trace else (None, None)
+    return Measurement(task.solver, task.polish, status, *answer, *costs, trace)
+
+
+def _declare(problem: Problem, task: Task) -> Solve:
+    name, _, variant = task.solver.partition(" ")
+    keywords = problem.keywords
+    if task.solver == UNCERTIFIED:
+        keywords, variant = keywords | {"confidence": None}, ""
+    problem.model.cc = ChanceConstraint(risk=RISK, **keywords)
+    options = {"polish": task.polish, "variant": variant or None}
+    given = {option: value for option, value in options.items() if value is not None}
+    return partial(_solve, problem.model, name, given)
+
+
+def _solve(m: Any, name: str, options: dict[str, Any], limit: float | None) -> Result:
+    results = pyo.SolverFactory(name).solve(m, timelimit=limit, options=options)
+    chance = results.chance
+    trace = [(row.time, row.best) for row in chance.history if row.best is not None]
+    if chance.objective is not None:
+        trace.append((results.solver.wallclock_time, chance.objective))
+    return Result(str(results.solver.termination_condition), chance.times["read"], trace)

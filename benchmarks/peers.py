@@ -1,91 +1,66 @@
-"""What a modeller would write without this package, and its run on HiGHS or SCIP."""
+"""What a modeller would write without this package. Each adds to a model, and returns its solve."""
 
 import math
-import tempfile
-import time
-from pathlib import Path
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
-import highspy
+import numpy as np
 import pyomo.environ as pyo
-import pyscipopt
 
-from benchmarks.problems import RISK, Problem
-
-Trace = list[tuple[float, float]]
+from benchmarks import backends
+from benchmarks.problem import RISK, Rows, Solve, dot
 
 
-def add_big_m(problem: Problem) -> None:
-    m, count = problem.model, len(problem.big_m)
-    m.drop = pyo.Var(range(count), within=pyo.Binary)
-    m.rows = pyo.ConstraintList()
-    for s, big_m in enumerate(problem.big_m.tolist()):
-        for (left, right), size in zip(problem.rows(s), big_m):
-            m.rows.add(left - right <= max(size, 0) * m.drop[s])
-    m.few = pyo.Constraint(expr=sum(m.drop.values()) <= math.floor(RISK * count + 1e-9))
+def add_drops(m: Any, count: int) -> int:
+    """Give each scenario a binary `drop`. Returns how many of them may be 1."""
+    allowed = math.floor(RISK * count + 1e-9)
+    m.drop, m.rows = pyo.Var(range(count), within=pyo.Binary), pyo.ConstraintList()
+    m.few = pyo.Constraint(expr=sum(m.drop.values()) <= allowed)
+    return allowed
 
 
-def add_cvar(problem: Problem) -> None:
-    m, count = problem.model, len(problem.big_m)
+def big_m(m: Any, rows: Rows, sizes: np.ndarray, linear: bool) -> Solve:
+    add_drops(m, len(sizes))
+    for s, own in enumerate(sizes.tolist()):
+        for (left, right), size in zip(rows(s), own):
+            if size > 0:
+                m.rows.add(left - right <= size * m.drop[s])
+    return partial(backends.solve, m, linear)
+
+
+def extended(m: Any, supply: Any, demand: np.ndarray) -> Solve:
+    """For the rows `supply[j] >= demand[s, j]`, after Luedtke, Ahmed and Nemhauser.
+
+    `below[j, i]` says that the supply falls short of the i-th largest demand.
+    """
+    allowed = add_drops(m, len(demand))
+    m.below = pyo.Var(supply.index_set(), range(allowed), bounds=(0, 1))
+    for j, column in enumerate(demand.T):
+        order = np.argsort(-column)[: allowed + 1]
+        below = [m.below[j, i] for i in range(allowed)]
+        m.rows.add(supply[j] + dot(-np.diff(column[order]), below) >= float(column[order[0]]))
+        for variable, s in zip(below, order.tolist()):
+            m.rows.add(variable <= m.drop[s])
+        for larger, smaller in pairwise(below):
+            m.rows.add(smaller <= larger)
+    return partial(backends.solve, m, True)
+
+
+def cvar(m: Any, rows: Rows, count: int, linear: bool) -> Solve:
     m.level, m.over = pyo.Var(), pyo.Var(range(count), within=pyo.NonNegativeReals)
     m.rows = pyo.ConstraintList()
     for s in range(count):
-        for left, right in problem.rows(s):
+        for left, right in rows(s):
             m.rows.add(left - right <= m.level + m.over[s])
     m.tail = pyo.Constraint(expr=RISK * count * m.level + sum(m.over.values()) <= 0)
+    return partial(backends.solve, m, linear)
 
 
-def solve(problem: Problem, limit: float) -> tuple[float, Trace, str]:
-    """Returns the seconds of handing over the model, each better point's time, and the status.
-
-    The model goes through a file, since Pyomo's interfaces do not show the points on the way.
-    """
-    m, began, trace = problem.model, time.perf_counter(), []
-
-    def found(objective: float) -> None:
-        trace.append((time.perf_counter() - began, objective))
-
-    with tempfile.TemporaryDirectory() as folder:
-        path = str(Path(folder) / ("model.lp" if problem.linear else "model.nl"))
-        symbols = m.write(path, io_options={"symbolic_solver_labels": True})[1]
-        engine = highspy.Highs() if problem.linear else pyscipopt.Model()
-        if problem.linear:
-            engine.setOptionValue("output_flag", False)
-            engine.readModel(path)
-        else:
-            engine.hideOutput()
-            engine.readProblem(path)
-    reading = time.perf_counter() - began
-    if problem.linear:
-        values, status = _run_highs(engine, limit, found)
-        named = m.solutions.symbol_map[symbols].bySymbol.get
-    else:
-        values, status = _run_scip(engine, limit, found)
-        named = {v.name: v for v in m.component_data_objects(pyo.Var)}.get
-    for name, value in values.items():
-        if (variable := named(name)) is not None:
-            variable.set_value(value, skip_validation=True)
-    if values:
-        found(pyo.value(m.goal))
-    return reading, trace, status
-
-
-def _run_highs(highs: Any, limit: float, found: Any) -> tuple[dict[str, float], str]:
-    highs.setOptionValue("time_limit", limit)
-    highs.cbMipImprovingSolution.subscribe(lambda e: found(e.data_out.objective_function_value))
-    highs.run()
-    status = highs.modelStatusToString(highs.getModelStatus()).lower()
-    if highs.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
-        return {}, status
-    return dict(zip(highs.getLp().col_names_, highs.getSolution().col_value)), status
-
-
-def _run_scip(scip: Any, limit: float, found: Any) -> tuple[dict[str, float], str]:
-    scip.setParams({"limits/time": limit, "limits/gap": 1e-4})
-    # SCIP's NLP solver corrupts its memory on the 20,000 rows of the cash flow's CVaR.
-    scip.setParam("nlp/disable", scip.getNConss() > 5000 and not scip.getNBinVars())
-    events = [pyscipopt.SCIP_EVENTTYPE.BESTSOLFOUND]
-    scip.attachEventHandlerCallback(lambda s, _: found(s.getSolObjVal(s.getBestSol())), events)
-    scip.optimize()
-    values = {v.name: scip.getVal(v) for v in scip.getVars()} if scip.getNSols() else {}
-    return values, scip.getStatus()
+def every_sample(m: Any, rows: Rows, count: int) -> Solve:
+    """The scenario approach, for linear rows."""
+    m.rows = pyo.ConstraintList()
+    for s in range(count):
+        for left, right in rows(s):
+            m.rows.add(left <= right)
+    return partial(backends.solve, m, True)

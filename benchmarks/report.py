@@ -1,83 +1,98 @@
 """The measurements as Markdown tables, and as a plot of objective against time."""
 
+import math
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from benchmarks.measure import Measurement
+from benchmarks.measure import UNCERTIFIED, Measurement
+from benchmarks.problem import RISK
+
+Runs = dict[str, list[Measurement]]
+
+# A reliability this far under its target is rounding.
+_ROUNDING = 1e-6
+_PANELS_IN_A_ROW = 4
+# Ours, and then the kinds of peer. The peer that an expert would write has the last colour.
+_COLOURS = {"ccp": "C0", "ccp_penaltydc": "C9", "big-M by hand": "C3", "CVaR by hand": "C1"}
+_EXPERT = "C2"
 
 
-def _table(header: list[str], rows: list[list[str]]) -> str:
-    return "\n".join(
-        "| " + " | ".join(row) + " |" for row in [header, ["---"] * len(header), *rows]
-    )
+def table(header: list[str], rows: list[list[str]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join("| " + " | ".join(line) + " |\n" for line in lines)
+
+
+def summary(runs: Runs) -> str:
+    rows = []
+    for name, own in runs.items():
+        for number, run in enumerate(filter(_is_headline, own)):
+            times = [_number(run.time_to(run.objective), ".2f"), _number(run.returned, ".2f")]
+            title = "" if number else f"**{name}**"
+            rows.append([title, *_answer(run), *times, _matched(run, own[0])])
+    header = ["Problem", "Solver", "Status", "Objective", "Reliability"]
+    return table([*header, "Had its answer (s)", "Returned (s)", "Matched `ccp` (s)"], rows)
+
+
+def details(runs: Runs) -> str:
+    header = ["Solver", "Status", "Objective", "Reliability", "Build (s)", "Read (s)"]
+    header += ["Had its answer (s)", "Returned (s)", "MiB"]
+    parts = []
+    for name, own in runs.items():
+        rows = []
+        for run in own:
+            times = (run.build, run.read, run.time_to(run.objective), run.returned)
+            shown = [_number(seconds, ".2f") for seconds in times]
+            rows.append([*_answer(run), *shown, _number(run.mebibytes, ".0f")])
+        parts.append(f"## {name}\n\n{table(header, rows)}")
+    return "\n".join(parts)
+
+
+def plot(runs: Runs, path: Path) -> None:
+    """A problem with `confidence=` has no panel, since its objectives do not compare."""
+    shown = {name: own for name, own in runs.items() if all(r.solver != UNCERTIFIED for r in own)}
+    columns = min(max(len(shown), 1), _PANELS_IN_A_ROW)
+    rows = max(math.ceil(len(shown) / columns), 1)
+    figure = Figure(figsize=(3.3 * columns + 0.5, 3 * rows + 0.5), layout="constrained")
+    for number, (name, own) in enumerate(shown.items()):
+        ax = figure.add_subplot(rows, columns, number + 1)
+        answered = [run for run in own if _is_headline(run) and run.trace]
+        best = min((run.objective for run in answered), default=1.0)
+        for run in answered:
+            times = [seconds for seconds, _ in run.trace]
+            behind = [max(100 * (value - best) / abs(best), 0) for _, value in run.trace]
+            colour = _COLOURS.get(run.solver, _EXPERT)
+            label = run.solver if run.solver in _COLOURS else "an expert's formulation"
+            line = ([*times, run.returned], [*behind, behind[-1]])
+            ax.step(*line, where="post", color=colour, label=label)
+            ax.plot(run.returned, behind[-1], "o", color=colour)
+        ax.set_yscale("symlog", linthresh=0.01)
+        ax.set(title=name, xscale="log", ylim=(-0.002, 200))
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
+    lines = {line.get_label(): line for ax in figure.axes for line in ax.lines[::2]}
+    figure.supylabel("% behind the best objective")
+    figure.supxlabel("seconds, with a dot where the solver returns")
+    figure.legend(lines.values(), lines, loc="outside upper center", ncols=columns + 1)
+    figure.savefig(path, dpi=80)
+
+
+def _is_headline(run: Measurement) -> bool:
+    is_peer = not run.solver.startswith("ccp")
+    return run.polish is None and (is_peer or run.solver in ("ccp", "ccp_penaltydc", UNCERTIFIED))
+
+
+def _answer(run: Measurement) -> list[str]:
+    name = run.solver + (", `polish=False`" if run.polish is False else "")
+    return [name, run.status, _number(run.objective, ".7g"), _number(run.reliability, ".3f")]
+
+
+def _matched(run: Measurement, ours: Measurement) -> str:
+    """When a run first had an answer as good as ours, which must meet the risk too."""
+    seconds = run.time_to(ours.objective)
+    if seconds is not None and run.reliability >= 1 - RISK - _ROUNDING:
+        return f"{seconds:.2f}"
+    return f"> {run.returned:.0f}" if "time" in run.status.lower() else "no"
 
 
 def _number(value: float | None, form: str) -> str:
-    return "-" if value is None else format(value, form)
-
-
-def ratios(runs: dict[str, list[Measurement]]) -> str:
-    rows = []
-    for name, own in runs.items():
-        ours, peer = (next(r for r in own if r.solver == s) for s in ("ccp", "big-M by hand"))
-        if ours.objective is None:
-            rows.append([name, *"----"])
-            continue
-        fast, slow = ours.time_to(ours.objective), peer.time_to(ours.objective)
-        assert fast is not None
-        sign, slow = ("", slow) if slow is not None else ("> ", peer.read + peer.solve)
-        rows.append(
-            [
-                name,
-                f"{ours.objective:.8g}",
-                f"{fast:.2f}",
-                f"{sign}{slow:.1f}",
-                f"{sign}{slow / fast:.1f}",
-            ]
-        )
-    return _table(
-        ["Problem", "Objective of `ccp`", "`ccp` (s)", "Big-M by hand (s)", "Ratio"], rows
-    )
-
-
-def details(own: list[Measurement]) -> str:
-    alone, rows = {r.solver: r for r in own if r.polish is False}, []
-    for r in (r for r in own if r.polish is not False):
-        plain = alone.get(r.solver)
-        rows.append(
-            [
-                *(r.solver, r.status, _number(r.objective, ".8g"), _number(r.reliability, ".3f")),
-                *(f"{r.build:.2f}", f"{r.read:.2f}", f"{r.solve:.2f}", f"{r.mebibytes:.0f}"),
-                *(
-                    ("", "")
-                    if plain is None
-                    else (_number(plain.objective, ".8g"), f"{plain.solve:.2f}")
-                ),
-            ]
-        )
-    header = ["Solver", "Status", "Objective", "Reliability", "Build", "Read", "Solve", "MiB"]
-    return _table([*header, "Unpolished", "Solve"], rows)
-
-
-def markdown(runs: dict[str, list[Measurement]]) -> str:
-    parts = ["## Time to an equal objective", ratios(runs)]
-    for name, own in runs.items():
-        parts += [f"## {name}", details(own)]
-    return "\n\n".join(parts) + "\n"
-
-
-def plot(runs: dict[str, list[Measurement]], path: Path) -> None:
-    figure = Figure(figsize=(3.6 * len(runs) + 1, 3.8), layout="constrained")
-    for ax, (name, own) in zip(figure.subplots(1, len(runs), squeeze=False)[0], runs.items()):
-        best = min((r.objective for r in own if r.objective is not None), default=1.0)
-        for color, solver in enumerate(("ccp", "ccp_penaltydc", "big-M by hand", "CVaR by hand")):
-            run = next(r for r in own if r.solver == solver)
-            behind = [max(100 * (value - best) / abs(best), 0) for _, value in run.trace]
-            times = [seconds for seconds, _ in run.trace]
-            ax.step(times, behind, ".-", where="post", color=f"C{color}", label=solver)
-        ax.set_yscale("symlog", linthresh=0.01)
-        ax.set(title=name, xscale="log", xlabel="seconds", ylim=(-0.002, 200))
-    figure.axes[0].set_ylabel("% behind the best objective")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
-    figure.savefig(path, dpi=90)
+    return "-" if value is None or math.isnan(value) else format(value, form)

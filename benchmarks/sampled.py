@@ -1,33 +1,42 @@
-"""The benchmark problems, each stated once for our solvers and for the peers."""
+"""Benchmark problems whose scenarios are plain rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-RISK = 0.05
+from benchmarks import peers
+from benchmarks.problem import Peer, Problem, Rows, dot, values
+
+# A row holds in the recount if it is violated by at most this share of its size.
+_TOLERANCE = 2e-6
 
 
-@dataclass(frozen=True)
-class Problem:
-    """`model` has the variables `x` and the objective `goal`, but no chance constraint yet.
+def by_scenario(
+    m: Any,
+    rows: Rows,
+    big_m: np.ndarray,
+    excess: Callable[[np.ndarray], np.ndarray],
+    linear: bool,
+    expert: dict[str, Peer] | None = None,
+) -> Problem:
+    """`big_m[s]` has the M that a careful modeller would write for each row of `rows(s)`.
 
-    `rows(s)` gives pairs `left <= right`. `big_m[s]` has the M that a careful modeller would
-    write for each. `excess(x)` is the recount in NumPy, relative to each row's size.
+    `excess(x)` is the recount in NumPy, relative to each row's size.
     """
-
-    model: Any
-    rows: Callable[[int], list[tuple[Any, Any]]]
-    big_m: np.ndarray
-    excess: Callable[[np.ndarray], np.ndarray]
-    linear: bool
-
-
-def dot(numbers: Any, variables: Any) -> Any:
-    return pyo.quicksum(c * v for c, v in zip(numbers.tolist(), variables))
+    return Problem(
+        m,
+        {"scenarios": range(len(big_m)), "rule": lambda m, s: [a <= b for a, b in rows(s)]},
+        lambda: float((excess(values(m.x)) <= _TOLERANCE).all(axis=1).mean()),
+        {
+            **(expert or {}),
+            "big-M by hand": partial(peers.big_m, m, rows, big_m, linear),
+            "CVaR by hand": partial(peers.cvar, m, rows, len(big_m), linear),
+        },
+    )
 
 
 def portfolio(data: Path | None, scale: float) -> Problem:
@@ -48,12 +57,12 @@ def portfolio(data: Path | None, scale: float) -> Problem:
     m.goal = pyo.Objective(expr=100 * (2 * variance - dot(returns.mean(axis=0), x)))
     m.budget = pyo.Constraint(expr=sum(x) == 1)
     big_m = floor - returns.min(axis=1, keepdims=True)
-    return Problem(
+    return by_scenario(
         m,
         lambda s: [(floor, dot(returns[s], x))],
         big_m,
         lambda v: (floor - returns @ v)[:, None],
-        False,
+        linear=False,
     )
 
 
@@ -75,12 +84,13 @@ def transport(data: Path | None, scale: float) -> Problem:
     m.total = pyo.Constraint(
         m.delivered.index_set(), rule=lambda m, j: m.delivered[j] == sum(m.x[:, j])
     )
-    return Problem(
+    return by_scenario(
         m,
         lambda s: list(zip(demand[s].tolist(), m.delivered.values())),
         demand,
         lambda v: (demand - v.reshape(cost.shape).sum(axis=0)) / demand.max(),
-        True,
+        linear=True,
+        expert={"extended formulation by hand": partial(peers.extended, m, m.delivered, demand)},
     )
 
 
@@ -96,12 +106,12 @@ def knapsack(data: Path | None, scale: float) -> Problem:
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(len(profit)), within=pyo.Binary)
     m.goal = pyo.Objective(expr=-dot(profit, m.x.values()))
-    return Problem(
+    return by_scenario(
         m,
         lambda s: [(dot(row, m.x.values()), c) for row, c in zip(weight[s], capacity.tolist())],
         weight.sum(axis=2) - capacity,
         lambda v: weight @ v / capacity - 1,
-        True,
+        linear=True,
     )
 
 
@@ -111,12 +121,12 @@ def norm(data: Path | None, scale: float) -> Problem:
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(10), within=pyo.NonNegativeReals)
     m.goal = pyo.Objective(expr=-sum(m.x.values()))
-    return Problem(
+    return by_scenario(
         m,
         lambda s: [(dot(squares[s], (v**2 for v in m.x.values())), 10.0)],
         np.full((len(squares), 1), 50.0),
         lambda v: (squares @ v**2 / 10 - 1)[:, None],
-        False,
+        linear=False,
     )
 
 
@@ -137,13 +147,56 @@ def cash_flow(data: Path | None, scale: float) -> Problem:
     m.cash = pyo.Var(range(1, 21), within=pyo.NonNegativeReals)
     m.balance = pyo.Constraint(range(1, 21), rule=lambda m, t: m.cash[t] == cash(m.x, pyo.log, t))
     m.goal = pyo.Objective(expr=10 - m.cash[20])
-    return Problem(
+    return by_scenario(
         m,
         lambda s: list(zip(owed[s].tolist(), m.cash.values())),
         owed,
         lambda v: (owed - [cash(v, np.log, t) for t in range(1, 21)]) / 10,
-        False,
+        linear=False,
     )
 
 
-PROBLEMS = {f.__name__: f for f in (portfolio, transport, knapsack, norm, cash_flow)}
+def grid(data: Path | None, scale: float) -> Problem:
+    """Dispatch on a meshed power grid, in which each plant also takes a share of any error."""
+    random, buses, count = np.random.default_rng(1), 60, int(500 * scale)
+    flows = _flow_per_injection(buses, random)
+    load, sites = random.uniform(20, 100, buses), random.choice(buses, 12, replace=False)
+    size = 1.6 * load.sum() * random.dirichlet(np.full(len(sites), 10))
+    error = 0.1 * load * (random.normal(size=(count, buses)) + random.normal(0, 0.3, (count, 1)))
+    effect, base, total, shift = flows[:, sites], flows @ load, error.sum(axis=1), error @ flows.T
+    # The lines suffice when all plants share the load, so cheaper dispatches run into them.
+    limit = abs(effect @ size / 1.6 - base) + 4 * shift.std(axis=0) + 100
+    # A plant's output is one more flow, whose limits are centred on half of its size.
+    effect, base = np.vstack([effect, np.eye(len(sites))]), np.append(base, size / 2)
+    limit, shift = np.append(limit, size / 2), np.pad(shift, ((0, 0), (0, len(sites))))
+    m, lines = pyo.ConcreteModel(), range(len(limit))
+    m.x, m.share = pyo.Var(range(len(sites))), pyo.Var(range(len(sites)), bounds=(0, 1))
+    m.goal = pyo.Objective(expr=dot(random.uniform(10, 50, len(sites)), m.x.values()))
+    m.balance = pyo.Constraint(expr=sum(m.x.values()) == float(load.sum()))
+    m.shares = pyo.Constraint(expr=sum(m.share.values()) == 1)
+    m.flow, m.response = pyo.Var(lines, bounds=lambda m, k: (-limit[k], limit[k])), pyo.Var(lines)
+    m.physics = pyo.ConstraintList()
+    for k in lines:
+        m.physics.add(m.flow[k] == dot(effect[k], m.x.values()) - float(base[k]))
+        m.physics.add(m.response[k] == dot(effect[k], m.share.values()))
+
+    def rows(s: int) -> list[tuple[Any, Any]]:
+        actual = [m.flow[k] - float(total[s]) * m.response[k] + float(shift[s, k]) for k in lines]
+        return [(sign * actual[k], float(limit[k])) for sign in (1, -1) for k in lines]
+
+    def excess(x: np.ndarray) -> np.ndarray:
+        return abs((x - np.outer(total, values(m.share))) @ effect.T - base + shift) / limit - 1
+
+    extremes = shift[:, :, None] - total[:, None, None] * effect
+    big_m = np.hstack([extremes.max(axis=2), -extremes.min(axis=2)])
+    return by_scenario(m, rows, big_m, excess, linear=True)
+
+
+def _flow_per_injection(buses: int, random: np.random.Generator) -> np.ndarray:
+    """The direct-current flows in a ring with chords, for a unit from each bus to the first."""
+    starts = np.append(np.arange(buses), random.integers(buses, size=buses // 3))
+    lengths = np.append(np.ones(buses, int), random.integers(2, buses // 4, buses // 3))
+    incidence = np.eye(buses)[starts] - np.eye(buses)[(starts + lengths) % buses]
+    admittance = random.uniform(5, 20, (len(starts), 1)) * incidence
+    flows = admittance @ np.linalg.pinv(incidence.T @ admittance)
+    return flows - flows[:, :1]
