@@ -66,6 +66,13 @@ class Run:
     def engine(self) -> Engine:
         return Engine(self.clock, self.tally, self._options.ipopt_options)
 
+    def child(self, problem: Problem, start: Array) -> "Run":
+        """A silent run on a problem over this run's scaled variables, with its clock and tally."""
+        started = replace(problem, program=problem.program.started_at(start))
+        child = Run(started, self._options, self.clock, None)
+        child.tally, child.random = self.tally, self.random
+        return child
+
     @property
     def x(self) -> Array | None:
         """The best feasible point so far."""

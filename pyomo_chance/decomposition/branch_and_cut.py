@@ -26,7 +26,7 @@ from pyomo_chance.problem.errors import NoBigM
 from pyomo_chance.problem.presolve import apply_quantile_bounds
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints
-from pyomo_chance.strategy import exact
+from pyomo_chance.search.descent import solve_fixed_selection
 from pyomo_chance.subproblems.starts import presolved
 
 # Points whose objective is worse than the best by more than this share are of no interest.
@@ -116,5 +116,5 @@ def _box(problem: Problem, x: Array | None) -> Interval:
 
 def _clean_up(x: Array, dropped: Array, run: Run, options: Any) -> Ending | None:
     run.forget_start()
-    exact._clean_up(run, presolved(run), x / run.scaled.variables, dropped)
+    solve_fixed_selection(run, presolved(run), x / run.scaled.variables, dropped)
     return None

@@ -4,6 +4,8 @@ import numpy as np
 
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.core.point import Point
+from pyomo_chance.core.run import Run
+from pyomo_chance.problem.problem import Problem
 from pyomo_chance.subproblems.directions import check_ties
 from pyomo_chance.subproblems.selection import (
     Selection,
@@ -41,6 +43,28 @@ def caught_up(subproblem: Subproblem, found: Selection | None) -> Selection | No
         return found
     better = local_optimum(subproblem, subproblem.at(run.x))
     return found if better is None else better
+
+
+def solve_fixed_selection(run: Run, problem: Problem, x: Array, dropped: Array) -> None:
+    """Offer the best point that has the integers of `x` and drops exactly these scenarios.
+
+    A risk that is a variable pays for them.
+    """
+    scenarios, x = problem.scenarios, problem.variables.snapped(x)
+    variables = problem.variables.fixed(problem.variables.integer, x)
+    for chance, kept in zip(scenarios.chances, scenarios.spent(~dropped)):
+        risk = chance.risk_variable
+        if risk is not None:
+            paid = min(1 - kept / len(chance), variables.upper[risk])
+            x[risk] = variables.lower[risk] = max(variables.lower[risk], paid)
+    run.offer(x)
+    if not problem.is_smooth or run.clock.expired:
+        return
+    subproblem = Subproblem(run, problem.with_program(variables=variables))
+    point = subproblem.enforce(dropped, subproblem.at(x))
+    if isinstance(point, Point):
+        run.offer(point.x, clean=True)
+        run.record(point.x)
 
 
 def descend(subproblem: Subproblem, current: Selection) -> Selection:

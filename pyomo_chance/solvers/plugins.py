@@ -21,6 +21,7 @@ from pyomo_chance.solvers.external import PyomoBackend
 from pyomo_chance.strategy import ccp as auto
 from pyomo_chance.strategy import exact
 from pyomo_chance.strategy.prover import can_prove
+from pyomo_chance.strategy.variable_risk import with_variable_risk
 
 _SMOOTH = (refusals.variable_risk, refusals.nonsmooth, refusals.integers_not_for_scip)
 _CONTINUOUS = (refusals.variable_risk, refusals.nonsmooth, refusals.integers)
@@ -34,7 +35,12 @@ def _local(method: Method) -> Method:
 
 @register("ccp_penaltydc", doc="Chance constraints by the penalty DC method")
 class PenaltyDC(ChanceSolver):
-    recipe = Recipe(_local(penalty_dc.solve), penalty_dc.PenaltyOptions, _SMOOTH, _MANY)
+    recipe = Recipe(
+        decomposed(with_variable_risk(finishing_in_time(penalty_dc.solve))),
+        penalty_dc.PenaltyOptions,
+        (refusals.nonsmooth, refusals.integers_not_for_scip),
+        _MANY,
+    )
 
 
 @register("ccp_adm", doc="Chance constraints by the alternating direction method")

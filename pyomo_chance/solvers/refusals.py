@@ -43,8 +43,8 @@ def variable_risk(reading: Reading, solver: str) -> None:
     for block, chance in zip(reading.chances, reading.problem.scenarios.chances):
         if chance.risk_variable is not None:
             raise ValueError(
-                f"{block.name}: its risk is a variable, which {solver} does not take. Use ccp_bigm,"
-                " or fix the variable."
+                f"{block.name}: its risk is a variable, which {solver} does not take. Use ccp,"
+                " ccp_penaltydc or ccp_bigm, or fix the variable."
             )
 
 

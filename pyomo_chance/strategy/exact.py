@@ -23,7 +23,9 @@ from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Program
 from pyomo_chance.problem.recount import failed_scenarios
 from pyomo_chance.search import exchange
+from pyomo_chance.search.descent import solve_fixed_selection
 from pyomo_chance.strategy.first_point import quick_answer
+from pyomo_chance.strategy.variable_risk import search_risks
 from pyomo_chance.subproblems.starts import presolved
 from pyomo_chance.subproblems.subproblem import Subproblem
 
@@ -73,6 +75,7 @@ def gap_for(problem: Problem, gap: float | None) -> float:
 
 def warm_start(run: Run, problem: Problem) -> None:
     if problem.has_variable_risk:
+        search_risks(run, exchange.WORK / 4)
         return
     subproblem = Subproblem(run, apply_quantile_bounds(problem))
     quick_answer(subproblem, exchange.WORK / 4)
@@ -133,7 +136,7 @@ def prove(
             run.bound = max(run.bound, unit * solution.bound)
         affordable = solution.x is None or scenarios.affordable(formulation.dropped(solution.x))
         if solution.x is not None and affordable:
-            _clean_up(
+            solve_fixed_selection(
                 run, problem, solution.x[: len(problem.variables)], formulation.dropped(solution.x)
             )
         if run.gap_is_closed(search.gap + 1e-6):
@@ -156,29 +159,6 @@ def prove(
             run.notes.append("The engine's optimum relied on its tolerances, so a gap remains.")
             break
     return None
-
-
-def _clean_up(run: Run, problem: Problem, x: Array, dropped: Array) -> None:
-    """Solve once more with the selection and the integers fixed, so that no M is involved."""
-    run.offer(x)
-    scenarios, variables = problem.scenarios, problem.variables
-    x = variables.snapped(x)
-    variables = variables.fixed(variables.integer, x)
-    kept = scenarios.spent(~dropped)
-    for chance, weight in zip(scenarios.chances, kept):
-        if (risk := chance.risk_variable) is not None:
-            variables.lower[risk] = max(
-                variables.lower[risk], min(1 - weight / len(chance), variables.upper[risk])
-            )
-    if not problem.is_smooth or run.clock.expired:
-        return
-    subproblem = Subproblem(
-        run, replace(problem, program=replace(problem.program, variables=variables))
-    )
-    point = subproblem.enforce(dropped, subproblem.at(x))
-    if not isinstance(point, Status):
-        run.offer(point.x, clean=True)
-        run.record(point.x)
 
 
 def _cover_cut(formulation: Formulation, problem: Problem, values: Array) -> Constraints:

@@ -27,9 +27,11 @@ _BINDING_SLACK, _BINDING_TOLERANCES = 1e-7, 10
 # A slope is a descent if it passes the noise of an engine's optimum: this much in the scaled
 # problem, where a typical cost is 1, and this share of the costs that the step itself incurs.
 _FLAT_SLOPE, _CANCELLED_COST = 1e-4, 1e-6
-# Any descent serves, so the gap is wide. The limits keep the choice to a fraction of a second.
-_TIE_SEARCH = Search(gap=0.5, nodes=500, light=True)
-_MOST_TIED_ROWS = 20_000
+# Any descent serves, so the gap is wide. A node costs more with each tied scenario, so the search
+# gets this many nodes divided by their number, which keeps it to a fraction of a second.
+_GAP, _NODES_TIMES_TIES = 0.5, 10_000
+# Beyond so many tied rows, or so many different ones, even the root takes seconds.
+_MOST_TIED_ROWS, _MOST_TIED_BODIES = 20_000, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +87,11 @@ class Directions:
         room = scenarios.budgets - scenarios.spent(self._failing)
         optional = self.tied & (scenarios.weights <= room[scenarios.chance])
         soft = self._binding & self._near & optional[scenarios.scenario]
-        if soft.sum() > _MOST_TIED_ROWS:
+        if soft.sum() > _MOST_TIED_ROWS or len(np.unique(scenarios.body[soft])) > _MOST_TIED_BODIES:
             return Verdict(None)
         program = self._with_choice(np.flatnonzero(self._near & ~soft), np.flatnonzero(soft), room)
-        solution = self._engine.solve(program, _TIE_SEARCH)
+        nodes = 1 + _NODES_TIMES_TIES // max(int(optional.sum()), 1)
+        solution = self._engine.solve(program, Search(gap=_GAP, nodes=nodes, light=True))
         if solution.x is not None and self._is_descent(solution.x):
             dropped, candidates = self._failing.copy(), np.unique(scenarios.scenario[soft])
             dropped[candidates] = solution.x[len(solution.x) - len(candidates) :] > 0.5

@@ -343,6 +343,9 @@ def test_a_variable_risk_is_taken_or_refused(solver):
     if solver in ("ccp", "ccp_bigm"):
         assert ended(solve(m, solver)) == "optimal"
         assert (m.x.value, m.risk.value) == pytest.approx((5, 0.5))
+    elif solver == "ccp_penaltydc":
+        assert ended(solve(m, solver)) == "feasible"
+        assert (m.x.value, m.risk.value) == pytest.approx((5, 0.5))
     else:
         with pytest.raises(ValueError, match=r"cc: its risk is a variable.*ccp_bigm"):
             solve(m, solver)

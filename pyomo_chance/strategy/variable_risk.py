@@ -1,0 +1,196 @@
+"""A local method for risks that are variables, built on the methods for fixed risks.
+
+It is a trust-region method in the risks. Each step solves a problem with fixed budgets whose rows
+give way as their risk variable rises. Neighbouring budgets are then tried one at a time.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from itertools import chain, permutations
+
+import numpy as np
+
+from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.core.options import LocalOptions
+from pyomo_chance.core.outcome import Ending
+from pyomo_chance.core.point import Point
+from pyomo_chance.core.run import Method, Proven, Run
+from pyomo_chance.methods.penalty_dc.schedule import Schedule
+from pyomo_chance.problem.objective import Objective
+from pyomo_chance.problem.problem import Problem
+from pyomo_chance.problem.risk_levels import at_levels, risk_columns, sizes, tilted
+from pyomo_chance.search import exchange, tabu
+from pyomo_chance.search.descent import solve_fixed_selection
+from pyomo_chance.search.finish import LocalSearch, finish, local_search_for
+from pyomo_chance.strategy.first_point import quick_answer
+from pyomo_chance.subproblems.selection import better_than
+from pyomo_chance.subproblems.starts import presolved, raise_if_infeasible, typical_slack
+from pyomo_chance.subproblems.subproblem import Subproblem
+
+# The first trust region, as a share of the range that each risk's bounds allow, and the most steps.
+_FIRST_RADIUS, _MOST_STEPS = 0.25, 30
+# Shares of the work for the local search in a step and at a neighbour, and for all neighbours.
+_STEP_SHARE, _NEIGHBOUR_SHARE, _ALL_NEIGHBOURS = 0.02, 0.2, 2
+# Many steps run the penalty method, so it goes four times as fast as on its own.
+_FAST = Schedule(growth=2.25, inner=1, recorded=False)
+# The least work for a search, and the work that it takes to set one problem up.
+_LEAST_WORK, _SETUP_WORK = exchange.WORK / 4, 5e5
+# A neighbour is also tried with rows that give way over this many scenarios. That rewards slack,
+# which the objective alone does not.
+_MARGIN = 3
+
+
+def with_variable_risk(method: Method) -> Method:
+    """`method` for fixed risks, and this module's method otherwise."""
+    return partial(_choose, method)
+
+
+def _choose(method: Method, run: Run, options: LocalOptions) -> Ending | None:
+    if not run.problem.has_variable_risk:
+        return method(run, options)
+    search_risks(run, exchange.WORK if options.polish else 0.0)
+    return None
+
+
+def search_risks(run: Run, work: float) -> None:
+    """Offer good points to the run. `work` is for the local search at each fixed risk."""
+    problem, search = presolved(run), _RiskSearch(run, work)
+    with run.phase("risk"):
+        if local_search_for(problem) is LocalSearch.TABU:
+            tabu.search(run, problem, _best_on_average(run, problem), max(work, _LEAST_WORK))
+        if run.x is None or local_search_for(problem) is not LocalSearch.TABU:
+            search.trust_region()
+            search.neighbours()
+
+
+def _best_on_average(run: Run, problem: Problem) -> Array:
+    """The point of the relaxation at which the scenario rows have the most slack on average."""
+    scenarios = problem.scenarios
+    weights = np.bincount(
+        scenarios.body, scenarios.weights[scenarios.scenario], len(scenarios.bodies)
+    )
+    mean = Objective(weights @ scenarios.bodies.linear / len(scenarios))
+    x = run.engine().solve(replace(problem.program.relaxed(), objective=mean)).x
+    return problem.starting_point() if x is None else x
+
+
+class _RiskSearch:
+    def __init__(self, run: Run, work: float) -> None:
+        self._run, self._work = run, work
+        self._problem = problem = run.problem
+        self._columns, self._sizes = risk_columns(problem), sizes(problem)
+        self._free, self._highest = self._columns >= 0, problem.scenarios.budgets
+        lowest = np.where(self._free, problem.variables.lower[self._columns] * self._sizes, 0.0)
+        self._lowest = np.where(self._free, np.minimum(lowest, self._highest), self._highest)
+        self._elastic = Subproblem(run, problem.relaxed().without_objective())
+
+    def trust_region(self) -> None:
+        """Take steps, and halve the region after each that gains nothing."""
+        run, x = self._run, self._least_violation()
+        levels = self._levels_at(x)
+        self._pay_for(x, levels)
+        radius = _FIRST_RADIUS * (self._highest - self._lowest)
+        for _ in range(_MOST_STEPS):
+            if run.x is not None:
+                x, levels = run.x, self._levels_at(run.x)
+            if radius.max() < 1:
+                return
+            before = run.value
+            model = tilted(self._problem, levels, self._slopes(x, levels, radius), radius)
+            step = self._solve(model, x, _STEP_SHARE * self._work, afresh=True)
+            if step is not None:
+                x, levels = step, self._within_bounds(np.floor(step[self._columns] * self._sizes))
+                self._pay_for(x, levels)
+            if run.x is not None and not _gains(run, before):
+                radius = radius / 2
+
+    def neighbours(self) -> None:
+        """Solve at the incumbent's levels and at those next to them, while that gains."""
+        deadline = self._run.tally.work + _ALL_NEIGHBOURS * max(self._work, _LEAST_WORK)
+        while self._try_neighbours(deadline):
+            pass
+
+    def _try_neighbours(self, deadline: float) -> bool:
+        """True at the first neighbour that gains."""
+        run, before = self._run, self._run.value
+        x = self._problem.starting_point() if run.x is None else run.x
+        for model, levels in self._models_around(x):
+            if run.tally.work > deadline:
+                break
+            found = self._solve(model, x, _NEIGHBOUR_SHARE * self._work, afresh=False)
+            if found is not None:
+                self._pay_for(found, levels)
+            if _gains(run, before):
+                return True
+        return False
+
+    def _models_around(self, x: Array) -> Iterator[tuple[Problem, Array]]:
+        """With one dropped scenario fewer, as many, one more, and one moved between two risks."""
+        problem, centre = self._problem, self._levels_at(x)
+        units = np.eye(len(centre))[self._free]
+        transfers = (up - down for up, down in permutations(units, 2))
+        for change in chain(-units, [0 * centre], units, transfers):
+            levels, margin = centre + change, _MARGIN * self._free
+            if (levels != self._within_bounds(levels)).any():
+                continue
+            if change.max() <= 0:
+                yield tilted(problem, levels, self._slopes(x, levels, margin), margin), levels
+            if change.sum() >= 0:
+                yield at_levels(problem, levels), levels
+
+    def _least_violation(self) -> Array:
+        """The point of the relaxation with the least total violation."""
+        elastic = self._elastic
+        start = elastic.at(self._problem.starting_point())
+        outcome = elastic.solve(elastic.scenarios.weights, start)
+        raise_if_infeasible(elastic, outcome)
+        return outcome.x if isinstance(outcome, Point) else start.x
+
+    def _levels_at(self, x: Array) -> Array:
+        scenarios = self._problem.scenarios
+        return self._within_bounds(scenarios.spent(scenarios.failing(scenarios.excess(x))))
+
+    def _within_bounds(self, levels: Array) -> Array:
+        return np.clip(levels, self._lowest, self._highest)
+
+    def _slopes(self, x: Array, levels: Array, radius: Array) -> Array:
+        """How far each constraint's quantile falls for one more dropped scenario, near `levels`."""
+        scenarios, point = self._problem.scenarios, Point.at(self._problem, x)
+        slopes = typical_slack(point) / self._sizes
+        for number, chance in enumerate(scenarios.chances):
+            worst = point.worst[chance.span]
+            order = np.argsort(-worst)
+            order = order[np.isfinite(worst[order])]
+            spent = np.cumsum(scenarios.weights[chance.span][order])
+            reach = max(radius[number], 1.0)
+            ends = np.clip(levels[number] + np.array([-reach, reach]), 0, len(chance))
+            if len(order):
+                high, low = np.interp(ends, spent, worst[order])
+                slopes[number] = (high - low) / np.ptp(ends) or slopes[number]
+        return slopes
+
+    def _solve(self, model: Problem, x: Array, work: float, afresh: bool) -> Array | None:
+        """A good point of a problem with fixed risks: from the penalty method, or else from `x`."""
+        child = self._run.child(model, x)
+        child.tally.work += _SETUP_WORK
+        with suppress(Proven):
+            subproblem = Subproblem(child, presolved(child))
+            if afresh:
+                quick_answer(subproblem, work, _FAST)
+            else:
+                finish(subproblem, subproblem.at(child.problem.starting_point()), work > 0, work)
+        return None if child.x is None else child.x * child.scaled.variables
+
+    def _pay_for(self, x: Array, levels: Array) -> None:
+        """Offer the best point that drops what fails at `x`, and one that drops up to `levels`."""
+        scenarios = self._problem.scenarios
+        point = Point.at(self._problem, x)
+        worst = at_levels(self._problem, levels).scenarios.fill(point.worst)
+        for dropped in filter(scenarios.affordable, (point.failing, worst)):
+            solve_fixed_selection(self._run, self._problem, x, dropped)
+
+
+def _gains(run: Run, before: float) -> bool:
+    return run.x is not None and (before == np.inf or run.value < better_than(before))
