@@ -67,8 +67,7 @@ def plot(runs: Runs, path: Path) -> None:
             ax.step(*line, where="post", color=colour, label=label)
             ax.plot(run.returned, behind[-1], "o", color=colour)
         ax.set_yscale("symlog", linthresh=0.01)
-        ax.set(title=name, xscale="log", ylim=(-0.002, 200))
-        ax.tick_params(axis="x", which="minor", labelbottom=False)
+        ax.set(title=name, xscale="log", xlim=(0.003, 100), ylim=(-0.002, 200))
     lines = {line.get_label(): line for ax in figure.axes for line in ax.lines[::2]}
     figure.supylabel("% behind the best objective")
     figure.supxlabel("seconds, with a dot where the solver returns")

@@ -14,7 +14,7 @@ from benchmarks.measure import peak_mebibytes
 from benchmarks.problem import RISK, dot
 from pyomo_chance import ChanceConstraint
 
-# In a quick run, the counts are divided by this.
+# In a quick run, the counts and the limit are divided by this.
 _QUICK = 20
 
 
@@ -60,15 +60,16 @@ def measure(build: Any, count: int, data: Path | None, limit: float) -> list[str
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.scale", description=__doc__)
     parser.add_argument("--data", type=Path, help="folder of the public instances")
-    parser.add_argument("--limit", type=float, default=40, help="most seconds for one solve")
+    parser.add_argument("--limit", type=float, default=30, help="most seconds for one solve")
     parser.add_argument("--quick", action="store_true", help="few samples")
     arguments, rows = parser.parse_args(), []
     for build, counts in COUNTS.items():
         for count in counts:
             task = (build, count // (_QUICK if arguments.quick else 1), arguments.data)
+            limit = arguments.limit / (_QUICK if arguments.quick else 1)
             # A process for each, so that each peak of memory is its own.
             with multiprocessing.get_context("spawn").Pool(1) as process:
-                rows.append(process.apply(measure, (*task, arguments.limit)))
+                rows.append(process.apply(measure, (*task, limit)))
     header = ["Problem", "Samples", "Status", "Objective", "Reliability"]
     print(report.table([*header, "Declare (s)", "Read (s)", "Returned (s)", "MiB"], rows), end="")
 
