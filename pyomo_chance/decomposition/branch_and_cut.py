@@ -56,12 +56,11 @@ def _search(rounds: Rounds, gap: float, seconds: float) -> Status:
     inner = Run(rounds.master.problem, Options(), run.clock, None)
     problem, units, x = presolved(inner, quantile_bounds=False), inner.scaled.variables, rounds.x
     x = None if x is None else x / units
-    box = _box(problem, x)
     try:
-        formulation = _without_rays(rounds, problem, box, x)
+        formulation = _without_rays(rounds, problem, x)
     except NoBigM:
         return Status.FAILED
-    separation = Separation(rounds, problem.scenarios, units, formulation.binary, box)
+    separation = Separation(rounds, problem.scenarios, units, formulation)
     program, resolution = formulation.program, inner.scaled.resolution
     start = np.full(len(program.variables), np.nan)
     if x is not None:
@@ -85,7 +84,7 @@ def _search(rounds: Rounds, gap: float, seconds: float) -> Status:
     return Status.LIMIT if solution.status is Status.LIMIT and cut_short else Status.FAILED
 
 
-def _without_rays(rounds: Rounds, problem: Problem, box: Interval, x: Array | None) -> Formulation:
+def _without_rays(rounds: Rounds, problem: Problem, x: Array | None) -> Formulation:
     """The big-M program of the rows that have no recourse, with a binary for every scenario.
 
     Of the rays so far it has only what holds whichever scenarios are dropped.
@@ -95,7 +94,8 @@ def _without_rays(rounds: Rounds, problem: Problem, box: Interval, x: Array | No
     place = scenarios.origin - rounds.master.problem.scenarios.starts[scenarios.scenario]
     own = place < np.diff(rounds.stages.master.scenarios.starts)[scenarios.scenario]
     plain = replace(apply_quantile_bounds(problem), scenarios=scenarios.keep(own))
-    plain = plain.with_program(variables=replace(plain.variables, lower=box[0], upper=box[1]))
+    lower, upper = _box(problem, x)
+    plain = plain.with_program(variables=replace(plain.variables, lower=lower, upper=upper))
     guess = plain.starting_point() if x is None else x
     bounded = derive_big_m(plain, run.engine(), run.clock.check, guess)
     return formulate(bounded, also=rounds.stages.places[:, 0] >= 0)

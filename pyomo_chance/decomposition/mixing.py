@@ -15,15 +15,17 @@ import scipy.sparse as sp
 
 from pyomo_chance.algebra.arrays import Array, Sparse, zeros
 from pyomo_chance.engines.solution import Cut
+from pyomo_chance.problem.program import Variables
 
 # A cut must be violated by this share of its size, or SCIP would take it to hold and not move.
 _VIOLATED = 1e-6
 
 
 class Mixing:
-    """A pool of such rows. Points are x followed by further columns, among them each z."""
+    """A pool of such rows. Of the `variables`, the first `width` are x, and each z comes later."""
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, variables: Variables, width: int) -> None:
+        self._variables = variables
         self._bodies: list[Sparse] = []
         self._chains: list[tuple[Array, Array]] = []
         self._matrix = zeros(0, width)
@@ -34,7 +36,9 @@ class Mixing:
 
     def add(self, body: Sparse, binaries: Array, levels: Array) -> int:
         """`levels` has the rising maxima of the scenarios with these `binaries`, and then q."""
-        size = abs(body.data).max(initial=0.0) or abs(levels).max() or 1.0
+        # The largest coefficient may be a big M, and the levels may all be zero.
+        sizes = (abs(body.data).max(initial=0.0), abs(levels).max())
+        size = min(sizes) or max(sizes) or 1.0
         self._bodies.append(body / size)
         self._chains.append((binaries, levels / size))
         return len(self) - 1
@@ -46,10 +50,10 @@ class Mixing:
         chosen = np.flatnonzero(np.diff(least, prepend=np.inf) < 0)
         steps = levels[np.append(chosen, len(binaries))]
         columns = np.concatenate([body.indices, binaries[chosen]])
-        coefficients, upper = np.concatenate([body.data, -np.diff(steps)]), float(steps[0])
-        if coefficients @ point[columns] - upper <= _VIOLATED * max(abs(upper), 1.0):
-            return None
-        return Cut(columns, coefficients, upper)
+        coefficients = np.concatenate([body.data, -np.diff(steps)])
+        cut = _tightened(Cut(columns, coefficients, float(steps[0])), self._variables)
+        violation = cut.coefficients @ point[columns] - cut.upper
+        return cut if violation > _VIOLATED * max(abs(cut.upper), 1.0) else None
 
     def separate(self, point: Array, count: int, least_violation: float) -> list[Cut]:
         """The most violated inequalities of the pool, at most one for each row."""
@@ -76,3 +80,21 @@ class Mixing:
             levels.append(np.pad(np.atleast_2d(steps), padding, mode="edge"))
         self._binaries, self._levels = np.vstack(binaries), np.vstack(levels)
         self._matrix = sp.vstack([self._matrix, *self._bodies[known:]], format="csr")
+
+
+def _tightened(cut: Cut, variables: Variables) -> Cut:
+    """The same cut with no integer coefficient larger than it needs, and scaled to a size near 1.
+
+    A big M in the model would otherwise hide a violation behind the integrality tolerance.
+    """
+    columns, coefficients, upper = cut
+    worst = np.where(coefficients > 0, variables.upper[columns], variables.lower[columns])
+    worst[coefficients == 0] = 0.0
+    most = coefficients @ worst - upper
+    integer = variables.integer[columns]
+    if 0 < most < np.inf:
+        smaller = np.where(integer, np.clip(coefficients, -most, most), coefficients)
+        coefficients, upper = smaller, upper - float((coefficients - smaller) @ worst)
+    sizes = abs(coefficients)
+    size = sizes[~integer].max(initial=0.0) or sizes.max(initial=0.0) or abs(upper) or 1.0
+    return Cut(columns, coefficients / size, float(upper / size))

@@ -5,10 +5,11 @@ from itertools import islice
 import numpy as np
 
 from pyomo_chance.algebra.arrays import Array, Sparse, scaled_columns
-from pyomo_chance.algebra.intervals import Interval, linear_range
+from pyomo_chance.algebra.intervals import linear_range
 from pyomo_chance.decomposition.mixing import Mixing
 from pyomo_chance.decomposition.rounds import Rounds
 from pyomo_chance.engines.solution import Cut, NoCut
+from pyomo_chance.formulations.formulation import Formulation
 from pyomo_chance.formulations.pairs import knapsack_maxima
 from pyomo_chance.problem.scenarios import Scenarios
 
@@ -22,17 +23,19 @@ _DEEPEST = 10.0
 
 
 class Separation:
-    """A `Separator`. Its points have x, in `units`, and each scenario's z in the column `binary`.
+    """A `Separator` for the program of `formulation`, whose first columns are x in `units`.
 
-    `scenarios` gives the weights and budgets, and `box` holds every point of interest.
+    `scenarios` gives the weights and the budgets.
     """
 
     def __init__(
-        self, rounds: Rounds, scenarios: Scenarios, units: Array, binary: Array, box: Interval
+        self, rounds: Rounds, scenarios: Scenarios, units: Array, formulation: Formulation
     ) -> None:
         self._rounds, self._checker, self._scenarios = rounds, rounds.checker, scenarios
-        self._units, self._binary, self._box = units, binary, box
-        self._pool = Mixing(len(units))
+        variables, width = formulation.program.variables, len(units)
+        self._units, self._binary, self._variables = units, formulation.binary, variables
+        self._box = (variables.lower[:width], variables.upper[:width])
+        self._pool = Mixing(variables, width)
         self._numbers: dict[tuple[int, int, int], int] = {}
 
     def __call__(self, point: Array, decide: bool) -> list[Cut]:
@@ -40,7 +43,7 @@ class Separation:
         cuts = self._pool.separate(point, _CUTS_AT_ONCE, 0.0 if decide else _WORTH_A_ROUND)
         if cuts:
             return cuts
-        x = point[: len(self._units)] * self._units
+        x = (self._variables.snapped(point) if decide else point)[: len(self._units)] * self._units
         dropped = (self._binary >= 0) & (point[self._binary] > 0.5)
         if decide and not self._scenarios.affordable(dropped):
             return [self._cover(dropped)]

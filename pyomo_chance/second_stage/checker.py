@@ -20,7 +20,9 @@ from pyomo_chance.second_stage.stages import Group, Stages
 # A scenario holds within this much: a little less than the recount allows.
 HOLDS = 0.9 * TOLERANCE
 # An entry of `u @ W` below this share of its parts is zero, as HiGHS's dual tolerance has it.
-_CANCELLED = 1e-8
+_CANCELLED = 1e-9
+# A ray counts if its violation is this many times what those zeros neglect.
+_CLEAR = 100
 # So many pairs of a scenario and a ray are compared at once, which bounds the memory.
 _CHUNK = 2_000_000
 
@@ -62,7 +64,7 @@ class Checker:
             known.room = group.limits - taken
             if allowed is not None:
                 known.room += allowed[group.scenarios, None] * group.scales * group.linking
-            known.slack = HOLDS * group.scales + CANCELLATION_ERROR * abs(taken)
+            known.slack = HOLDS * group.scales + CANCELLATION_ERROR * (abs(taken) + abs(known.room))
             self._decided[group.scenarios] = (known.used <= known.room + known.slack).all(axis=1)
             self._apply_rays(group, known, 0)
 
@@ -125,7 +127,7 @@ class Checker:
         self._decided[scenario] = True
         if solved is None or (known.used[line] <= known.room[line] + known.slack[line]).all():
             return False
-        self._learn(group, known, solved.multipliers, relieved)
+        self._learn(group, known, line, solved, group.scales * relieved)
         return bool(self.violation[scenario] > HOLDS)
 
     def _solve(
@@ -139,15 +141,19 @@ class Checker:
             known.used[line] = group.matrix @ solved.recourse
         return solved
 
-    def _learn(self, group: Group, known: _Known, ray: Array, relieved: Array) -> None:
-        """Keep a ray if it is valid, scaled so that its violation compares with the tolerance."""
-        size, prices = ray @ (group.scales * relieved), ray @ group.matrix
-        prices[abs(prices) <= _CANCELLED * (ray @ abs(group.matrix))] = 0.0
-        cheapest = np.where(prices > 0, group.lower, np.where(prices < 0, group.upper, 0.0))
-        if size > 0 and np.isfinite(cheapest).all():
+    def _learn(self, group: Group, known: _Known, line: int, solved: Solved, unit: Array) -> None:
+        """Keep a ray that shows a failure, scaled so that the rows' `unit` makes its tolerance."""
+        ray = solved.multipliers / (solved.multipliers @ unit or 1.0)
+        prices = ray @ group.matrix
+        cancelled = abs(prices) <= _CANCELLED * (ray @ abs(group.matrix))
+        noise = abs(prices[cancelled]) @ abs(solved.recourse[cancelled])
+        cheapest = np.where(prices > 0, group.lower, group.upper)
+        offset = prices[~cancelled] @ cheapest[~cancelled]
+        # A ray that is all rounding gives a row that is all rounding, which engines take literally.
+        if offset - ray @ known.room[line] > max(HOLDS, _CLEAR * noise):
             self.rays += 1
-            known.rays = np.vstack([known.rays, ray / size])
-            known.offsets = np.append(known.offsets, prices @ cheapest / size)
+            known.rays = np.vstack([known.rays, ray])
+            known.offsets = np.append(known.offsets, offset)
             self._apply_rays(group, known, len(known.offsets) - 1)
 
     def _apply_rays(self, group: Group, known: _Known, start: int) -> None:

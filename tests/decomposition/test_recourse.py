@@ -1,6 +1,7 @@
 """Recourse as a modeller writes it: templates, simulations, limits and validation."""
 
 import multiprocessing
+import signal
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -10,12 +11,13 @@ from scipy import stats
 
 import pyomo_chance as pc
 from pyomo_chance import ChanceConstraint
+from pyomo_chance.decomposition.separation import Separation
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.engine import Engine
 from pyomo_chance.modeling.reading.reader import read
 from pyomo_chance.second_stage.checker import Checker
 from pyomo_chance.second_stage.stages import split
-from tests.decomposition.two_stage import build, draw, holding
+from tests.decomposition.two_stage import build, draw, holding, judge
 from tests.models import ended, solve
 
 
@@ -108,6 +110,51 @@ def test_the_first_stage_may_be_nonlinear(solver):
     m.have.set_value(sum(m.sent.values()) <= pyo.sqrt(m.stock))
     results = solve(m, solver)
     assert results.chance.objective == pytest.approx(quantile(table.sum(axis=1)) ** 2, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:cc. the objective uses")
+def test_recourse_in_the_objective_is_paid_for():
+    """Each scenario has shipments of its own, and buys the rest at a price that the stock beats."""
+    total, m = demands(8).sum(axis=1), pyo.ConcreteModel()
+    m.stock = pyo.Var(bounds=(0, 100))
+
+    def serve(b, s):
+        b.sent, b.bought = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, 2))
+        b.have = pyo.Constraint(expr=b.sent <= m.stock)
+        b.need = pyo.Constraint(expr=b.sent + b.bought >= total[s])
+
+    m.cc = ChanceConstraint(scenarios=range(8), block_rule=serve, risk=0.25)
+    m.cost = pyo.Objective(expr=m.stock + 0.4 * sum(m.cc.scenario[:].bought))
+    kept = np.sort(total)[:6]
+    stocks = [level for level in (*kept, kept[-1] - 2) if level >= kept[-1] - 2]
+    best = min(level + 0.4 * np.maximum(kept - level, 0).sum() for level in stocks)
+    results = solve(m, "ccp_bigm")
+    assert (ended(results), results.chance.objective) == ("optimal", pytest.approx(best))
+
+
+@pytest.mark.parametrize("calls", [1, 20, 50])
+def test_a_branch_and_cut_that_is_interrupted_keeps_a_true_bound(calls, monkeypatch):
+    problem, original, seen = draw(15), Separation.__call__, []
+
+    def interrupted(self, point, decide):
+        seen.append(point)
+        if len(seen) == calls:
+            signal.raise_signal(signal.SIGINT)
+        return original(self, point, decide)
+
+    monkeypatch.setattr(Separation, "__call__", interrupted)
+    assert judge(problem, "ccp_bigm", warm_start=False)[0] == "userInterrupt"
+
+
+def test_a_big_m_on_the_recourse_does_not_stall_the_proof():
+    table = demands(30)
+    m = depot(table)
+    m.route = pyo.Var(range(3), within=pyo.Binary)
+    m.opened = pyo.Constraint(range(3), rule=lambda m, j: m.sent[j] <= 1e7 * m.route[j])
+    m.cost.expr += sum(m.route.values())
+    results = solve(m, "ccp_bigm", warm_start=False)
+    assert ended(results) == "optimal"
+    assert results.chance.objective == pytest.approx(3 + quantile(table.sum(axis=1)))
 
 
 def test_whole_shipments_are_rounded_up_in_each_town():

@@ -1,6 +1,7 @@
 """Two-stage problems against enumeration. PYOMO_CHANCE_EXAMPLES=1000 runs a large batch."""
 
 import os
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -19,6 +20,20 @@ def assert_proven(problem, solver, /, **options):
 @pytest.mark.parametrize("seed", [*range(2 * EXAMPLES), 243])
 def test_the_branch_and_cut_finds_the_optimum_or_proves_that_there_is_none(seed):
     assert_proven(draw(seed), "ccp_bigm", warm_start=bool(seed % 2))
+
+
+@pytest.mark.parametrize("seed", range(EXAMPLES // 2))
+def test_units_of_rows_and_of_recourse_change_no_optimum(seed):
+    p, random = draw(60_000 + seed), np.random.default_rng(seed)
+    rows, own = (10.0 ** random.integers(-3, 4, size) for size in p.W.shape[1:])
+    scaled = replace(p, T=p.T * rows[:, None], W=p.W * rows[:, None] * own)
+    scaled = replace(
+        scaled, low=p.low * rows, high=p.high * rows, y_bounds=p.y_bounds / own[:, None]
+    )
+    best = optimum(p)
+    if np.isfinite(best) and np.isfinite(p.x_bounds).all():
+        found = solve(build(scaled), "ccp_bigm").chance.objective
+        assert found == pytest.approx(best, abs=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(EXAMPLES // 2))
