@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from pyomo_chance.algebra.arrays import Array
-from pyomo_chance.certification import sources
+from pyomo_chance.certification import newton, sources
 from pyomo_chance.certification.path import Path
 from pyomo_chance.certification.sources import Draws, Split, Target
 from pyomo_chance.certification.steering import Solver, Steered, Steering, solve_with_forms
@@ -117,9 +117,11 @@ class _Trial:
         if steered is None or steered.outcome.best is None:
             return self._without_answer(steered), {}
         stretching = self._steering.stretching(steered)
-        corners = stretching.corners(
-            steered.outcome.best, clock, _SHARE_OF_TIME * clock.remaining, bold=True
-        )
+        answer = steered.outcome.best
+        if steered.tested.all():
+            with clock.allowing(_SHARE_OF_TIME**2 * clock.remaining):
+                answer = newton.refined(steered.view.problem, answer, stretching.solve)
+        corners = stretching.corners(answer, clock, _SHARE_OF_TIME * clock.remaining, bold=True)
         joined = [stretching.joins(*pair) for pair in pairwise(corners)]
         path = Path.through(corners, joined, with_scenarios(steered.view.problem, steered.tested))
         self._note_time("path")
@@ -157,8 +159,9 @@ class _Trial:
                 size = _numbers_per_scenario(with_scenarios(part, ~held[target]))
                 planned.append(Split(target, held[target], size, seed))
             else:
-                cost = sources.judging_cost(part.has_recourse, has_convex_scenarios(part))
-                planned.append(Draws.planned(target, _numbers_per_scenario(part), cost, seed))
+                size = _numbers_per_scenario(part)
+                cost = sources.judging_cost(size, part.has_recourse, has_convex_scenarios(part))
+                planned.append(Draws.planned(target, size, cost, seed))
         return planned
 
     def _part(self, numbers: list[int]) -> Problem:

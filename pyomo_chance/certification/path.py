@@ -17,7 +17,7 @@ from pyomo_chance.certification.exact_forms import Form
 from pyomo_chance.certification.subsets import has_convex_scenarios, renumbered, with_scenarios
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.problem.problem import Problem
-from pyomo_chance.problem.recount import Recount, recount
+from pyomo_chance.problem.recount import Recount, failed_scenarios, recount
 from pyomo_chance.problem.scenarios import Chance
 
 # Gives the corner at a stretch, or None if none is found.
@@ -33,8 +33,9 @@ _BISECTIONS = 3
 # Corners that no line joins get others between them, down to this difference in their stretch.
 # Far from the answer, where a test is unlikely to stop, half of the stretch is close enough.
 _FINEST = 0.025
-# A corner enforces at most this many scenarios of a constraint: those that a stretch cuts first.
-_TIGHTEST = 2000
+# A corner starts with this many scenarios of a constraint: those that a stretch cuts first. If it
+# misses more of the others than this share of the budget, they join it, for so many rounds.
+_TIGHTEST, _MISSED, _ROUNDS = 2000, 0.02, 5
 # The steps along a line. With convex rows they cost little, since a bisection judges them.
 # Otherwise each step judges every scenario, and with recourse solves it too.
 _CONVEX_STEPS, _PLAIN_STEPS, _RECOURSE_STEPS = 128, 16, 4
@@ -137,14 +138,20 @@ class Stretching:
     def _corner_finder(self, answer: Recount, enforced: Array) -> Finder:
         """A function from a stretch to the best point at which all enforced scenarios hold."""
         excess, distance = self._distances(answer.x, enforced)
-        kept = self._tightest(excess, distance, enforced)
-        problem = _without_risk(renumbered(with_scenarios(self.problem, kept)), answer.x)
-        scenarios, distance = problem.scenarios, distance[kept[self.problem.scenarios.scenario]]
+        kept, whole = self._tightest(excess, distance, enforced), self.problem.scenarios
 
         def corner(stretch: float) -> Array | None:
-            stretched = replace(scenarios, limit=scenarios.limit - stretch * distance)
-            best = self.solve(replace(problem, scenarios=stretched))
-            return None if best is None else best.x
+            stretched = replace(whole, limit=whole.limit - stretch * distance)
+            for _ in range(_ROUNDS):
+                part = with_scenarios(replace(self.problem, scenarios=stretched), kept)
+                best = self.solve(_without_risk(renumbered(part), answer.x))
+                if best is None:
+                    return None
+                missed = np.flatnonzero(failed_scenarios(stretched, best.x) & enforced & ~kept)
+                if len(missed) <= _MISSED * whole.budgets.min():
+                    return best.x
+                kept[missed[:_TIGHTEST]] = True
+            return None
 
         return corner
 

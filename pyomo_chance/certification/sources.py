@@ -20,7 +20,7 @@ _HELD_SHARE = 0.5
 _LEAST_STEERING = 0.25
 # A solve is steered by enough scenarios for this many to fail. More drawn ones keep paying, but
 # made-up ones soon know no more than the rows that they come from.
-_DRAWN_FAILURES, _MADE_UP_FAILURES, _LEAST_FAILURES = 5000, 500, 10
+_DRAWN_FAILURES, _MADE_UP_FAILURES, _LEAST_FAILURES = 2000, 500, 10
 # A test in which this many draws fail gives away about 1% of the risk. With fewer than the second
 # number it gives away more than half.
 _TESTED_FAILURES, _LEAST_TESTED_FAILURES = 50_000, 20
@@ -28,9 +28,9 @@ _TESTED_FAILURES, _LEAST_TESTED_FAILURES = 50_000, 20
 # solve or one batch holds in memory, what a test draws in a few seconds, and in about a minute.
 _NUMBERS_AT_ONCE, _NUMBERS_TESTED, _MOST_NUMBERS = 4_000_000, 50_000_000, 500_000_000
 _MOST_DRAWS = 10_000_000
-# Judging a number takes this many times as long if recourse is solved for, or if no bisection
-# spares the steps of the path.
-_RECOURSE_COST, _NONCONVEX_COST = 30, 10
+# A scenario with recourse takes as long to judge as so many times its numbers, and so many more
+# for the call of an engine. Where no bisection spares the steps of a path, all takes longer still.
+_RECOURSE_FACTOR, _RECOURSE_CALL, _NONCONVEX_FACTOR = 20, 2500, 10
 # Two calls of a draw function that agree in this many rows are no accident.
 _REPEATED_ROWS = 100
 
@@ -106,9 +106,9 @@ class Draws:
 
     @staticmethod
     def planned(target: Target, size: float, cost: float, seed: int) -> "Draws":
-        """`cost` is the work of judging a number, where 1 is that of a linear row."""
+        """`cost` is the work of judging a draw, counted in the numbers of linear rows."""
         least = Draws.least_trials(target)
-        most = int(min(_MOST_NUMBERS / (size * cost), _MOST_DRAWS))
+        most = int(min(_MOST_NUMBERS / cost, _MOST_DRAWS))
         if least > most:
             raise ValueError(
                 f"{target.chance.name}: a risk of {target.risk:g} is too small to sample. It takes"
@@ -116,7 +116,7 @@ class Draws:
                 " for one row that is affine in normal numbers, or whose constant alone is one"
                 " random number."
             )
-        wanted = min(_TESTED_FAILURES / target.risk, _NUMBERS_TESTED / (size * cost), most)
+        wanted = min(_TESTED_FAILURES / target.risk, _NUMBERS_TESTED / cost, most)
         draws = Draws(target, max(int(wanted), least), size, seed)
         draws._refuse_repetition()
         return draws
@@ -151,8 +151,9 @@ class Draws:
             )
 
 
-def judging_cost(has_recourse: bool, is_convex: bool) -> int:
-    return (_RECOURSE_COST if has_recourse else 1) * (1 if is_convex else _NONCONVEX_COST)
+def judging_cost(size: float, has_recourse: bool, is_convex: bool) -> float:
+    cost = _RECOURSE_FACTOR * size + _RECOURSE_CALL if has_recourse else size
+    return cost if is_convex else _NONCONVEX_FACTOR * cost
 
 
 def held_out(targets: list[Target], seed: int) -> list[Array]:

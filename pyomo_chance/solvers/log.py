@@ -7,22 +7,25 @@ from pyomo_chance.modeling.reading.reader import Reading
 from pyomo_chance.solvers.results import in_sense
 
 _LINE = "{:>5}  {:<14}{:>7}{:>15}{:>13}{:>15}"
+# About a screen.
+_ROWS_PER_HEADER = 40
 
 
 class Table:
     def __init__(self, solver: str, reading: Reading) -> None:
         self._sense, self._rows = reading.sense, 0
         program, scenarios = reading.problem.program, reading.problem.scenarios
-        print(
-            f"{solver}: {len(program.variables):,} variables, {len(program.constraints):,} "
-            f"constraints, {len(scenarios):,} scenarios with {len(scenarios.body):,} rows"
-        )
+        sizes = [f"{len(program.variables):,} variables"]
+        sizes.append(f"{len(program.constraints):,} constraints")
+        if not reading.is_about_truth:  # Such a solve picks its own scenarios, and says so.
+            sizes.append(f"{len(scenarios):,} scenarios with {len(scenarios.body):,} rows")
+        print(f"{solver}: {', '.join(sizes)}")
 
     def __call__(self, event: Iteration | str) -> None:
         if isinstance(event, str):
             print(event, flush=True)
             return
-        if self._rows % 40 == 0:
+        if self._rows % _ROWS_PER_HEADER == 0:
             print(_LINE.format("iter", "phase", "time", "objective", "reliability", "best"))
         self._rows += 1
         row = in_sense(event, self._sense)

@@ -232,6 +232,14 @@ def test_a_rare_event_that_the_steering_solve_drops_is_covered():
     assert m.x.value == pytest.approx(7)
 
 
+def test_a_discrete_distribution_whose_scenarios_tie(monkeypatch):
+    """Enough must arrive if any one source fails, so no source can be the only one."""
+    monkeypatch.setattr("pyomo_chance.certification.path._TIGHTEST", 20)
+    m = mix(0.05, distribution=stats.bernoulli([0.9] * 3))
+    assert ended(solve(m)) == "feasible"
+    assert values(m.x).sum() - values(m.x).max() >= 10 - 1e-6
+
+
 def test_labels_and_values_near_the_edge_of_a_domain():
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"note": "text", "share": rng.uniform(0.5, 1, 200)})
@@ -281,6 +289,18 @@ def test_draws_from_a_function_in_batches(monkeypatch):
     assert answers[0] == answers[1] != answers[2]
     assert (certificate.confidence, certificate.held_out, max(counts)) == (0.99, 20_000, 5000)
     assert m.cc.reliability() == pytest.approx(true_reliability(m), abs=0.01)
+
+
+def test_many_draws_share_the_risk_among_rows_as_the_closed_form_does(monkeypatch):
+    """With exponential demands, each good has odds of failure in proportion to its cost."""
+    monkeypatch.setattr(sources, "_DRAWN_FAILURES", 1500)
+    cost = np.array([1.0, 4.0, 16.0])
+    m = mix(distribution=stats.expon([0] * 3), rule=lambda m, d: [m.x[i] >= d[i] for i in m.x])
+    m.cost.set_value(cost @ np.array(list(m.x.values())))
+    solve(m)
+    odds_per_cost = 1 / np.expm1(values(m.x)) / cost
+    assert odds_per_cost == pytest.approx(odds_per_cost.mean(), rel=0.2)
+    assert 0.9 <= stats.expon.cdf(values(m.x)).prod() < 0.91
 
 
 def test_draws_that_are_not_fresh_or_not_enough_are_refused():
