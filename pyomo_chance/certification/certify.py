@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.certification import newton, sources
-from pyomo_chance.certification.path import Path
+from pyomo_chance.certification.path import Path, Stretching
 from pyomo_chance.certification.sources import Draws, Split, Target
 from pyomo_chance.certification.steering import Solver, Steered, Steering, solve_with_forms
 from pyomo_chance.certification.subsets import (
@@ -30,6 +30,8 @@ from pyomo_chance.problem.recount import Recount, recount
 # Under a time limit, the steering solve, the corners and the tests each get this share of what
 # is left when they begin. A test that is cut short certifies nothing, so it keeps a reserve too.
 _SHARE_OF_TIME = 0.45
+# Newton steps only refine an answer, so they get less.
+_SHARE_FOR_NEWTON = 0.2
 # The share of a test's draws on which its speed is measured, with draws of their own.
 _REHEARSAL = 0.02
 # Numbers that a row takes in memory beside its coefficients.
@@ -68,16 +70,14 @@ def solve(
     `risks` stand in for the declared ones, by position too.
     """
     task = Task.of(reading, risks or {})
+    certificates: Certificates = {}
     if task.tested:
         outcome, certificates = _Trial(task, solver, clock, listener).run()
     else:
         view = task.without_exact(task.reading, task.reading.problem, True)
         solver.refuse(view)
-        outcome, certificates = (
-            solve_with_forms(
-                task, view.problem, reading, solver.method, solver.options, clock, listener
-            ),
-            {},
+        outcome = solve_with_forms(
+            task, view.problem, reading, solver.method, solver.options, clock, listener
         )
     if outcome.best is None:
         return outcome, {}
@@ -102,7 +102,7 @@ class _Trial:
     """One solve with held-out tests."""
 
     def __init__(self, task: Task, solver: Solver, clock: Clock, listener: Listener | None) -> None:
-        self._task, self._clock, self._listener = task, clock, listener
+        self._task, self._clock = task, clock
         self._recourse = task.recourse(task.reading)
         self._rows = replace(rows_alone(task.reading.problem), public=~self._recourse)
         self._sources = self._plan(solver.options.seed)
@@ -111,41 +111,50 @@ class _Trial:
         self._since = clock.elapsed
 
     def run(self) -> tuple[Outcome, Certificates]:
-        clock = self._clock
-        steered = self._steering.answer(_SHARE_OF_TIME * clock.remaining)
+        steered = self._steering.answer(_SHARE_OF_TIME * self._clock.remaining)
         self._note_time("steering")
         if steered is None or steered.outcome.best is None:
             return self._without_answer(steered), {}
         stretching = self._steering.stretching(steered)
-        answer = steered.outcome.best
-        if steered.tested.all():
-            with clock.allowing(_SHARE_OF_TIME**2 * clock.remaining):
-                answer = newton.refined(steered.view.problem, answer, stretching.solve)
-        corners = stretching.corners(answer, clock, _SHARE_OF_TIME * clock.remaining, bold=True)
-        joined = [stretching.joins(*pair) for pair in pairwise(corners)]
-        path = Path.through(corners, joined, with_scenarios(steered.view.problem, steered.tested))
+        path = self._path_around(steered.outcome.best, stretching)
         self._note_time("path")
-        walks: list[Walk] = []
-        passed = len(path)
-        for source in self._sources:
-            trials = self._affordable_trials(source, path, len(self._sources) - len(walks))
-            self._say(f"Testing {source.target.chance.name} on {trials:,} held-out scenarios.")
-            allowed = source.target.allowed_failures(trials)
-            walks.append(walk(path, passed, self._judges(source, trials), trials, allowed))
-            passed = walks[-1].passed
-            if not passed:
-                note = _near_miss(source.target, walks[-1], trials)
-                return self._outcome(Ending.NOT_FOUND, None, [note]), {}
-        objective = steered.view.problem.objective_at
+        walks = self._test(path)
+        passed, objective = walks[-1].passed, stretching.problem.objective_at
         position = best_position(path, passed, objective, stretching.is_feasible)
         if position is None:
-            return self._outcome(Ending.NOT_FOUND, None, []), {}
+            notes = [] if passed else [_near_miss(self._task.tested[len(walks) - 1], walks[-1])]
+            return self._outcome(Ending.NOT_FOUND, None, notes), {}
         best = recount(self._task.reading.problem, self._declared(path.at(position), steered))
+        if best.violation:
+            return replace(self._outcome(Ending.NOT_FOUND, None, []), nearest=best), {}
         certificates = {
             t.number: Certificate(1 - t.risk, t.confidence, w.seen, int(w.failures[position]))
             for t, w in zip(self._task.tested, walks)
         }
         return self._outcome(Ending.FEASIBLE, best, [_claim(self._task.tested)]), certificates
+
+    def _path_around(self, answer: Recount, stretching: Stretching) -> Path:
+        clock, problem, tested = self._clock, stretching.problem, stretching.tested
+        if tested.all():
+            with clock.allowing(_SHARE_FOR_NEWTON * clock.remaining):
+                answer = newton.refined(problem, answer, stretching.solve)
+        corners = stretching.corners(answer, clock, _SHARE_OF_TIME * clock.remaining, bold=True)
+        joined = [stretching.joins(*pair) for pair in pairwise(corners)]
+        return Path.through(corners, joined, with_scenarios(problem, tested))
+
+    def _test(self, path: Path) -> list[Walk]:
+        """Each constraint walks what the ones before it have passed, while any of that is left."""
+        walks: list[Walk] = []
+        passed = len(path)
+        for source in self._sources:
+            trials = self._affordable_trials(source, path, len(self._sources) - len(walks))
+            name, allowed = source.target.chance.name, source.target.allowed_failures(trials)
+            self._steering.say(f"Testing {name} on {trials:,} held-out scenarios.")
+            walks.append(walk(path, passed, self._judges(source, trials), trials, allowed))
+            passed = walks[-1].passed
+            if not passed:
+                break
+        return walks
 
     def _plan(self, seed: int) -> list[Split | Draws]:
         """Raises before any solve if a test cannot succeed."""
@@ -222,10 +231,6 @@ class _Trial:
     def _note_time(self, phase: str) -> None:
         self._times[phase], self._since = self._clock.elapsed - self._since, self._clock.elapsed
 
-    def _say(self, text: str) -> None:
-        if self._listener is not None:
-            self._listener(text)
-
 
 def _numbers_per_scenario(problem: Problem) -> float:
     scenarios, bodies = problem.scenarios, problem.scenarios.bodies
@@ -233,11 +238,11 @@ def _numbers_per_scenario(problem: Problem) -> float:
     return max(numbers / len(scenarios), 1.0)
 
 
-def _near_miss(target: Target, found: Walk, trials: int) -> str:
+def _near_miss(target: Target, found: Walk) -> str:
     return (
         f"Not even the safest point is certified for {target.chance.name}: it fails"
-        f" {found.failures[0]:,} of {found.seen:,} held-out scenarios, and the test allows"
-        f" {target.allowed_failures(trials):,} of {trials:,}. Allow more risk, or add samples."
+        f" {found.failures[0]:,} of {found.seen:,} held-out scenarios, and a test of so many"
+        f" allows {target.allowed_failures(found.seen):,}. Allow more risk, or add samples."
     )
 
 

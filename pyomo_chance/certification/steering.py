@@ -61,6 +61,11 @@ class Steered:
     tested: Array
     outcome: Outcome
 
+    @property
+    def rank(self) -> tuple[bool, bool]:
+        """A solve with a point is better than one without, and then one that was not cut short."""
+        return self.outcome.best is not None, self.outcome.ending is not Ending.TIME_LIMIT
+
 
 @dataclass
 class Steering:
@@ -80,11 +85,8 @@ class Steering:
             for share in _SHARES if self.clock.limited else _SHARES[-1:]:
                 began = self.clock.elapsed
                 attempt = self._attempt(int(share * most), True, found)
-                if attempt is not None and attempt.outcome.best is not None:
-                    is_whole = attempt.outcome.ending is not Ending.TIME_LIMIT
-                    found = attempt if is_whole or found is None else found
-                else:
-                    found = found or attempt
+                if attempt is not None and (found is None or attempt.rank >= found.rank):
+                    found = attempt
                 if _GROWTH * (self.clock.elapsed - began) > end - self.clock.elapsed:
                     break
             if found is None or found.outcome.best is None:
@@ -118,7 +120,7 @@ class Steering:
         if earlier is not None and len(tested) == len(earlier.tested):
             return None
         self.solver.refuse(view)
-        self._say(f"Steering with {int(tested.sum()):,} scenarios.")
+        self.say(f"Steering with {int(tested.sum()):,} scenarios.")
         listener = self._listen if self.listener else None
         outcome = self._solve(self.solver.steering, view.problem, reading, listener)
         self.history += map(_unverified, outcome.history)
@@ -158,9 +160,9 @@ class Steering:
         return outcome
 
     def _listen(self, event: Iteration | str) -> None:
-        self._say(event if isinstance(event, str) else _unverified(event))
+        self.say(event if isinstance(event, str) else _unverified(event))
 
-    def _say(self, event: Iteration | str) -> None:
+    def say(self, event: Iteration | str) -> None:
         if self.listener is not None:
             self.listener(event)
 
