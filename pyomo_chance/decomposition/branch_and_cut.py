@@ -15,7 +15,7 @@ from pyomo_chance.algebra.intervals import Interval
 from pyomo_chance.core.options import Options
 from pyomo_chance.core.outcome import Ending
 from pyomo_chance.core.run import Proven, Run
-from pyomo_chance.decomposition.rounds import GAP_NOISE, Rounds
+from pyomo_chance.decomposition.rounds import GAP_NOISE, NO_RECOURSE, Rounds
 from pyomo_chance.decomposition.separation import Separation
 from pyomo_chance.engines.engine import SCIP_OPERATIONS
 from pyomo_chance.engines.solution import Search, Status
@@ -42,10 +42,8 @@ def branch_and_cut(rounds: Rounds, gap: float, seconds: float) -> Status:
 
     FAILED means that more time would not help, and that another proof is needed.
     """
-    if (
-        not rounds.stages.has_linear_technology
-        or not rounds.stages.master.operations <= SCIP_OPERATIONS
-    ):
+    stages = rounds.stages
+    if not stages.has_linear_technology or stages.master.operations - SCIP_OPERATIONS:
         return Status.FAILED
     with rounds.run.phase("branch and cut"):
         return _search(rounds, gap, seconds)
@@ -73,7 +71,7 @@ def _search(rounds: Rounds, gap: float, seconds: float) -> Status:
     cut_short = run.clock.expired or run.clock.elapsed >= deadline - _CLOCK_SKEW
     if formulation.caveat is None:
         if solution.status is Status.INFEASIBLE and x is None:
-            raise Proven(Ending.INFEASIBLE, "No point leaves enough scenarios a feasible recourse.")
+            raise Proven(Ending.INFEASIBLE, NO_RECOURSE)
         bound = solution.bound * resolution * inner.scaled.objective
         run.bound = max(run.bound, bound / run.scaled.objective)
     if solution.x is not None:

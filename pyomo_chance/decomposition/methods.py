@@ -1,4 +1,4 @@
-"""Each solver's method on a problem with linear recourse. Other problems pass through unchanged."""
+"""Each solver's method on a problem with recourse. Other problems pass through unchanged."""
 
 import math
 from collections.abc import Callable
@@ -97,6 +97,7 @@ def automatic(rounds: Rounds, method: Method, options: Any) -> Ending | None:
 
 
 def decomposed(method: Method, driver: Driver = local) -> Method:
+    """The method, run by `driver` where the recourse is linear, or on a simulation's tangents."""
     # Unlike a closure, this can be sent to another process.
     return partial(_decomposed, method, driver)
 

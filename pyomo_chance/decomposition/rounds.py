@@ -30,6 +30,7 @@ _LEAST_RESERVE, _RESERVE_SHARE = 1.0, 0.2
 GAP_NOISE = 1e-6
 # After this many answers that needed repair, the best repaired one stands.
 _MOST_ROUNDS = 8
+NO_RECOURSE = "No first-stage point leaves enough scenarios a feasible recourse."
 
 
 class NeedsWholeProblem(Exception):
@@ -66,6 +67,7 @@ class Rounds:
         self.run.record(whole, scenario_lps=self.checker.solves)
 
     def offer_if_better(self, x: Array) -> None:
+        """As `offer`, but without the LPs for a point that is no better than the best."""
         x = self.stages.master.variables.snapped(x)
         value = self.stages.master.objective_at(x) / self.run.scaled.objective
         if self.run.x is None or value < better_than(self.run.value):
@@ -150,9 +152,8 @@ class Rounds:
     def _accept(self, outcome: Outcome) -> None:
         """A local optimum of a relaxation that is feasible is one of the whole problem too."""
         assert outcome.best is not None
-        if better_than(
-            outcome.best.objective / self.run.scaled.objective
-        ) > self.run.value + GAP_NOISE * abs(self.run.value):
+        loss = better_than(outcome.best.objective / self.run.scaled.objective) - self.run.value
+        if loss > GAP_NOISE * abs(self.run.value):
             return
         self.offer(outcome.best.x, True, outcome.ending in (Ending.LOCAL, Ending.OPTIMAL))
         for note in outcome.notes:
@@ -194,7 +195,7 @@ class Rounds:
             else:
                 raise NeedsWholeProblem
         if outcome.ending is Ending.INFEASIBLE:
-            raise Proven(Ending.INFEASIBLE, " ".join(outcome.notes) or _NO_RECOURSE)
+            raise Proven(Ending.INFEASIBLE, " ".join(outcome.notes) or NO_RECOURSE)
         self.run.bound = max(self.run.bound, outcome.bound / self.run.scaled.objective)
         return outcome
 
@@ -202,11 +203,8 @@ class Rounds:
         """The ending is UNBOUNDED also where the iterates only diverged."""
 
         def watched(inner: Run, options: Any) -> Ending | None:
-            inner.tee, inner.random, inner.tally = (
-                self.run.tee and relay,
-                self.run.random,
-                self.run.tally,
-            )
+            inner.tee = self.run.tee and relay
+            inner.random, inner.tally = self.run.random, self.run.tally
             ending = method(inner, options)
             return Ending.UNBOUNDED if inner.diverged else ending
 
@@ -233,9 +231,6 @@ class Rounds:
         lower = np.where(np.isinf(variables.lower), centre - reach, variables.lower)
         upper = np.where(np.isinf(variables.upper), centre + reach, variables.upper)
         return problem.with_program(variables=replace(variables, lower=lower, upper=upper))
-
-
-_NO_RECOURSE = "No first-stage point leaves enough scenarios a feasible recourse."
 
 
 def _descend(run: Run, options: Options) -> Ending | None:

@@ -102,11 +102,13 @@ def split(problem: Problem) -> Stages | None:
         for c in scenarios.chances
     )
     written = problem.written
+    if written is not None:
+        written = written._replace(function=in_columns(written.function, first))
     master = Problem(
         first_stage(problem.program, first),
         replace(plain, chances=chances, origin=np.arange(len(plain.body))),
         public=np.ones(len(first), dtype=bool),
-        written=written and written._replace(function=in_columns(written.function, first)),
+        written=written,
     )
     technology = Functions.stack([technology, Functions(zeros(1, len(first)))])
     groups = _groups(problem, technology, matrix, np.flatnonzero(has_recourse), recourse)
