@@ -45,10 +45,15 @@ class Run:
     """One solve. Methods work on `problem`, the scaled copy, and `offer` their points to it."""
 
     def __init__(
-        self, problem: Problem, options: Options, clock: Clock, listener: Listener | None
+        self,
+        problem: Problem,
+        options: Options,
+        clock: Clock,
+        listener: Listener | None,
+        units: Array | None = None,
     ) -> None:
         self.original, self._options, self._listener = problem, options, listener
-        self.scaled = scale(problem)
+        self.scaled = scale(problem, units)
         self.problem, self.clock, self.tee = self.scaled.problem, clock, listener is not None
         self.random = np.random.default_rng(options.seed)
         self.bound, self.tally = -math.inf, Tally()
@@ -193,9 +198,10 @@ def execute(
     options: Options,
     clock: Clock,
     listener: Listener | None = None,
+    units: Array | None = None,
 ) -> Outcome:
-    """Run a method to its end, its time limit or Ctrl-C."""
-    run = Run(problem, options, clock, listener)
+    """Run a method to its end, its time limit or Ctrl-C. `units` are the variables', if known."""
+    run = Run(problem, options, clock, listener, units)
     ending: Ending | None
     try:
         clock.check()

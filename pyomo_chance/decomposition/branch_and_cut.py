@@ -51,8 +51,8 @@ def branch_and_cut(rounds: Rounds, gap: float, seconds: float) -> Status:
 
 def _search(rounds: Rounds, gap: float, seconds: float) -> Status:
     run = rounds.run
-    inner = Run(rounds.master.problem, Options(), run.clock, None)
-    problem, units, x = presolved(inner, quantile_bounds=False), inner.scaled.variables, rounds.x
+    inner = Run(rounds.master.problem, Options(), run.clock, None, rounds.units)
+    problem, units, x = presolved(inner, quantile_bounds=False), rounds.units, rounds.x
     x = None if x is None else x / units
     try:
         formulation = _without_rays(rounds, problem, x)

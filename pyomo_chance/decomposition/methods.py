@@ -42,7 +42,7 @@ def conservative(rounds: Rounds, method: Method, options: Options) -> Ending | N
     rounds.master = TailMaster(rounds.stages, rounds.run.clock)
     with rounds.run.phase("cvar"):
         outcome = rounds.converge(method, None)
-    if outcome.best is None:
+    if outcome is not None and outcome.best is None:
         rounds.explain(outcome)
     return Ending.FEASIBLE
 

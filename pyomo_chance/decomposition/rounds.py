@@ -1,5 +1,6 @@
 """Run a method on the master problem, check its answer, add the missing rows, and repeat."""
 
+import math
 from dataclasses import replace
 from itertools import count
 from typing import Any
@@ -28,8 +29,10 @@ _BOXES = (1e3, 1e6)
 _LEAST_RESERVE, _RESERVE_SHARE = 1.0, 0.2
 # The last solve on a selection moves the objective by up to this share.
 GAP_NOISE = 1e-6
-# After this many answers that needed repair, the best repaired one stands.
-_MOST_ROUNDS = 8
+# After this many repaired answers the best one stands, and sooner where the rays come slowly.
+_MOST_ROUNDS, _MOST_SLOW_ROUNDS = 8, 3
+# Most problems have their rays after a dozen rounds. One that needs more may need hundreds.
+_PATIENCE = 25
 NO_RECOURSE = "No first-stage point leaves enough scenarios a feasible recourse."
 
 
@@ -42,17 +45,18 @@ class Rounds:
 
     def __init__(self, run: Run, stages: Stages, options: Options) -> None:
         self.run, self.stages, self._options = run, stages, options
+        self.units = run.scaled.variables[stages.first]
         self.checker = Checker(stages, run.clock)
         self.master = Master(self.checker)
         # Methods start from the run's best point, unless the answer must be their own.
         self.warm = True
-        self._reserve = _LEAST_RESERVE
+        self._reserve, self._rays_are_slow = _LEAST_RESERVE, False
 
     @property
     def x(self) -> Array | None:
         """The best verified point."""
         x = self.run.x
-        return None if x is None else (x * self.run.scaled.variables)[self.stages.first]
+        return None if x is None else x[self.stages.first] * self.units
 
     @property
     def can_descend(self) -> bool:
@@ -86,9 +90,9 @@ class Rounds:
         with self.run.phase("rays"):
             x = self.stages.master.starting_point()
             if self.stages.master.program.has_integers:
-                relaxed = self.converge(_descend, x, relaxed=True, answers=False).best
-                x = x if relaxed is None else relaxed.x
-            self.converge(_descend, x, answers=self.warm)
+                relaxed = self.converge(_descend, x, relaxed=True, answers=False)
+                x = x if relaxed is None or relaxed.best is None else relaxed.best.x
+            self._repair(x, answers=self.warm)
         self._reserve = max(self._reserve, self.run.clock.elapsed - began)
 
     def improve(self, method: Method, options: Any) -> Ending | None:
@@ -97,7 +101,8 @@ class Rounds:
             outcome, verified = self.attempt(method, options)
             if verified or outcome.best is None or outcome.ending is Ending.TIME_LIMIT:
                 break
-            if number >= _MOST_ROUNDS and self.can_descend and self.run.x is not None:
+            most = _MOST_SLOW_ROUNDS if self._rays_are_slow else _MOST_ROUNDS
+            if number >= most and self.can_descend and self.run.x is not None:
                 break
         kept = (Ending.TIME_LIMIT, Ending.ITERATION_LIMIT)
         return outcome.ending if outcome.ending in kept else None
@@ -128,26 +133,50 @@ class Rounds:
             elif outcome.best is None:
                 self.explain(outcome)
             elif self.can_descend:
-                self.converge(_descend, outcome.best.x)
+                self._repair(outcome.best.x)
         return outcome, verified
 
     def converge(
-        self, method: Method, x: Array | None, relaxed: bool = False, answers: bool = True
-    ) -> Outcome:
+        self,
+        method: Method,
+        x: Array | None,
+        relaxed: bool = False,
+        answers: bool = True,
+        patience: float = math.inf,
+    ) -> Outcome | None:
         """Repeat a cheap method, each time from its last point, until that point needs no row.
 
         With `relaxed` the integer variables are continuous. With `answers` the point is offered.
+        None if `patience` rounds were too few.
         """
-        while True:
+        while patience > 0:
             outcome = self._solve(method, self._options, x, relaxed)
             self.run.clock.check()
             if outcome.best is None:
                 return outcome
-            x = outcome.best.x
+            x, patience = outcome.best.x, patience - 1
             if not self.master.refine(x):
                 if answers:
                     self._accept(outcome)
                 return outcome
+        return None
+
+    def _repair(self, x: Array, answers: bool = True) -> None:
+        """Find a verified local optimum near `x`, the point that was checked last.
+
+        Where near-ties make the rays come too slowly, the scenarios that bind go into the program
+        with their recourse, which stands for all of their rays at once.
+        """
+        run = self.run
+        patience = math.inf if run.problem.program.has_integers else _PATIENCE
+        if not self._rays_are_slow:
+            self._rays_are_slow = self.converge(_descend, x, False, answers, patience) is None
+        if self._rays_are_slow and answers:
+            subproblem = Subproblem(run, presolved(run))
+            start = subproblem.at(self.checker.completed() / run.scaled.variables)
+            found = local_optimum(subproblem, start)
+            if found is not None:
+                run.record(found.point.x, scenario_lps=self.checker.solves)
 
     def _accept(self, outcome: Outcome) -> None:
         """A local optimum of a relaxation that is feasible is one of the whole problem too."""
@@ -210,7 +239,12 @@ class Rounds:
 
         try:
             outcome = execute(
-                watched, problem, options, self.run.clock, self._relay if relay else None
+                watched,
+                problem,
+                options,
+                self.run.clock,
+                self._relay if relay else None,
+                self.units,
             )
         except NoBigM:
             raise NeedsWholeProblem from None
@@ -227,7 +261,7 @@ class Rounds:
     def _boxed(self, problem: Problem, size: float) -> Problem:
         variables = problem.variables
         centre = np.clip(0.0, variables.lower, variables.upper)
-        reach = size * np.maximum(self.run.scaled.variables[self.stages.first], abs(centre))
+        reach = size * np.maximum(self.units, abs(centre))
         lower = np.where(np.isinf(variables.lower), centre - reach, variables.lower)
         upper = np.where(np.isinf(variables.upper), centre + reach, variables.upper)
         return problem.with_program(variables=replace(variables, lower=lower, upper=upper))

@@ -18,6 +18,8 @@ from pyomo_chance.problem.recount import ordinary_violation
 SCIP_OPERATIONS = (SMOOTH - {"asin", "acos", "atan"}) | {"abs", "max", "min"}
 # Beyond this size a value is so near the engines' infinity that their proofs fail.
 _LARGEST = 1e13
+# The engines refuse such a cost, and SCIP prints an error.
+_INFINITE_COST = 1e20
 # The work of a solve, fitted to measured times. A program's size is its number of coefficients,
 # plus a fixed part for the call itself. The work is a multiple of that, by kind of program.
 _SIZE_OF_A_CALL = 3000
@@ -81,6 +83,8 @@ class Engine:
             return Solution(Status.INFEASIBLE)
         if (variables.lower == variables.upper).all():
             return _evaluate(program)
+        if abs(program.objective.cost).max() >= _INFINITE_COST:
+            return Solution(Status.FAILED)
         try:
             solution = self._dispatch(program, search, extends, prove)
         except (OptionError, Stopped):

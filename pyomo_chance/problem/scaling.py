@@ -66,8 +66,8 @@ class Scaled:
         return float(min(max(_PROOF_UNIT * sizes.min(), _FINEST_IN_PROOF * sizes.max()), 1.0))
 
 
-def scale(problem: Problem) -> Scaled:
-    units, old = _variable_units(problem), problem.variables
+def scale(problem: Problem, units: Array | None = None) -> Scaled:
+    units, old = _variable_units(problem) if units is None else units, problem.variables
     variables = Variables(old.lower / units, old.upper / units, old.integer, old.start / units)
     objective = problem.program.objective.in_units(units)
     objective_unit = _objective_unit(objective)

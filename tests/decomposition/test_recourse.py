@@ -11,6 +11,7 @@ from scipy import stats
 
 import pyomo_chance as pc
 from pyomo_chance import ChanceConstraint
+from pyomo_chance.decomposition import rounds
 from pyomo_chance.decomposition.separation import Separation
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.engine import Engine
@@ -155,6 +156,15 @@ def test_a_big_m_on_the_recourse_does_not_stall_the_proof():
     results = solve(m, "ccp_bigm", warm_start=False)
     assert ended(results) == "optimal"
     assert results.chance.objective == pytest.approx(3 + quantile(table.sum(axis=1)))
+
+
+def test_where_rays_come_slowly_the_binding_scenarios_go_in_whole(monkeypatch, widths):
+    monkeypatch.setattr(rounds, "_PATIENCE", 1)
+    table = demands(200)
+    results = solve(depot(table))
+    assert ended(results) == "locallyOptimal"
+    assert results.chance.objective == pytest.approx(quantile(table.sum(axis=1)))
+    assert max(widths) < table.size
 
 
 def test_whole_shipments_are_rounded_up_in_each_town():
