@@ -90,6 +90,10 @@ class Run:
         best = self._incumbent.best
         return math.inf if best is None else best.objective / self.scaled.objective
 
+    @property
+    def is_locally_optimal(self) -> bool:
+        return self._incumbent.locally_optimal
+
     def gap_is_closed(self, gap: float) -> bool:
         allowed = gap * abs(self.value) + _ABSOLUTE_GAP * self.scaled.resolution
         return self.x is not None and self.value - self.bound <= allowed

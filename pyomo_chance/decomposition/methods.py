@@ -20,6 +20,7 @@ from pyomo_chance.second_stage.stages import split
 from pyomo_chance.strategy import exact
 from pyomo_chance.strategy.first_point import quick_answer
 from pyomo_chance.strategy.move_search import MoveSearch
+from pyomo_chance.strategy.proof import gap_for
 from pyomo_chance.subproblems.starts import presolved
 from pyomo_chance.subproblems.subproblem import Subproblem
 
@@ -51,7 +52,7 @@ def proving(rounds: Rounds, method: Method, options: exact.BigMOptions) -> Endin
     """For `ccp_bigm`. Another solver, or options for HiGHS, get the master as a plain MILP."""
     if options.big_m is not None:
         raise NeedsWholeProblem
-    run, gap = rounds.run, exact.gap_for(rounds.run.problem, options.gap)
+    run, gap = rounds.run, gap_for(rounds.run.problem, options.gap)
     rounds.warm = options.warm_start
     rounds.first_rows()
     if options.solver is None and not options.solver_options:
@@ -67,7 +68,7 @@ def proving(rounds: Rounds, method: Method, options: exact.BigMOptions) -> Endin
 
 def automatic(rounds: Rounds, method: Method, options: Any) -> Ending | None:
     """For `ccp`: searches on the master, in turns with ever longer attempts at a proof."""
-    run, gap = rounds.run, exact.gap_for(rounds.run.problem, options.gap)
+    run, gap = rounds.run, gap_for(rounds.run.problem, options.gap)
     run.say("The recourse is linear, so each scenario is checked by a small LP of its own.")
     rounds.first_rows()
     status = Status.LIMIT
@@ -125,6 +126,6 @@ def _quick_answer(run: Run, options: Options) -> None:
 
 
 def _search(run: Run, options: Options) -> None:
-    search = MoveSearch(Subproblem(run, presolved(run)), None)
-    search.until_stalled(lambda: False)
+    search = MoveSearch(Subproblem(run, presolved(run)))
+    search.until_stalled()
     search.settle()

@@ -2,6 +2,7 @@
 
 from contextlib import nullcontext
 from dataclasses import replace
+from itertools import count
 from typing import Any
 
 import highspy
@@ -36,6 +37,8 @@ _OPTIONS = {
 _POLLED_ENTRIES = 200_000
 # Enough nodes to find the point that presolve lost, and few enough to cost little without one.
 _RECHECK_NODES = 100
+# The work between two calls from a branch and bound, fitted to measured times.
+_WORK_PER_CALL, _WORK_PER_ENTRY = 3e4, 12
 
 
 class Highs:
@@ -115,6 +118,7 @@ class Highs:
 
         if program.has_integers:
             highs.cbMipInterrupt.subscribe(poll)
+            _subscribe_watch(highs, search, matrix.nnz)
             if report := search.on_solution:
                 highs.cbMipImprovingSolution.subscribe(
                     lambda event: report(np.array(event.data_out.mip_solution))
@@ -163,6 +167,25 @@ class WarmLP:
             return Solution(Status.FAILED)
         values = highs.getSolution()
         return Solution(Status.OPTIMAL, np.array(values.col_value), -np.array(values.row_dual))
+
+
+def _subscribe_watch(highs: Any, search: Search, entries: int) -> None:
+    """HiGHS reports no simplex steps. It calls after each node or round of cuts, so calls count."""
+    watch, offer, calls = search.watch, search.offer, count(1)
+
+    def report(event: Any) -> None:
+        work = next(calls) * (_WORK_PER_CALL + _WORK_PER_ENTRY * entries)
+        if watch is not None and watch(event.data_out.mip_dual_bound, work):
+            event.interrupt()
+
+    def supply(event: Any) -> None:
+        x = None if offer is None else offer()
+        if x is not None:
+            event.data_in.setSolution(x)
+
+    if watch is not None:
+        highs.cbMipInterrupt.subscribe(report)
+        highs.cbMipUserSolution.subscribe(supply)
 
 
 def _without_presolve(search: Search) -> Search:

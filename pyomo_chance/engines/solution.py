@@ -79,6 +79,8 @@ class Search:
 
     `on_solution` sees each better point. `light` skips costly heuristics and restarts.
     `separator` stands for further constraints, which makes the search a branch and cut.
+    `watch(bound, work)` is called often, may take its time, and ends the search by returning True.
+    `offer` supplies a better point, where the engine can take one.
     """
 
     gap: float = 1e-6
@@ -90,6 +92,8 @@ class Search:
     options: Mapping[str, Any] = field(default_factory=dict)
     on_solution: Callable[[Array], object] | None = None
     separator: Separator | None = None
+    watch: Callable[[float, float], bool] | None = None
+    offer: Callable[[], Array | None] | None = None
 
 
 class OptionError(ValueError):

@@ -41,10 +41,12 @@ def derive_big_m(
     x: Array,
     big_m: Array | None = None,
     budget: float = BUDGET,
+    family: Array | None = None,
 ) -> BoundedRows:
     """Bound every row. Raises NoBigM for one that has no finite maximum.
 
-    `x` is a good point, or a guess. `big_m` is the user's M for each row, by its origin.
+    `x` is a good point, or a guess. `big_m` is the user's M for each row, by its origin. So is
+    `family`, for a problem that has already lost some of its rows.
     """
     before, quantile = problem.scenarios, quantile_limits(problem.scenarios)
     problem = apply_quantile_bounds(problem)
@@ -52,7 +54,7 @@ def derive_big_m(
     kept = np.searchsorted(before.origin, scenarios.origin)
     maxima, removable, caveat = quantile[before.body[kept]], np.zeros(len(kept), dtype=bool), None
     if (rest := maxima == np.inf).any():
-        family = before.family[kept]
+        family = before.family[kept] if family is None else family[scenarios.origin]
         problem, maxima, removable = _derive(
             problem, maxima, rest, family, engine, check, x, big_m is None, budget
         )
@@ -93,10 +95,10 @@ def _derive(
             maxima,
             padded(linear_range(bodies.lifted, _when_dropped(problem, box))[1])[scenarios.body],
         )
-        if len(shared):
-            found[shared] = np.minimum(
-                found[shared], pairwise_maxima(problem, shared, family, box, x, budget, check)
-            )
+        rows = shared[found[shared] > scenarios.limit[shared]]
+        if len(rows):
+            by_pairs = pairwise_maxima(problem, rows, family, box, x, budget, check)
+            found[rows] = np.minimum(found[rows], by_pairs)
         return box, found
 
     box, found = derive((variables.lower, variables.upper))

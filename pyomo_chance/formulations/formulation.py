@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_chance.algebra.arrays import Array, largest_per_group, unit_rows
+from pyomo_chance.algebra.arrays import Array, Sparse, largest_per_group, unit_rows
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.formulations.big_m import BoundedRows
 from pyomo_chance.problem.program import Constraints, Program, Variables
@@ -26,6 +26,7 @@ class Formulation:
 
     `binary` has the column of each scenario's binary, and -1 for a scenario that needs none.
     `link_binary` has each link's binary, and `link_parent` the column before it in its chain.
+    `definitions` gives the variables that screening has added to the problem's own.
     """
 
     program: Program
@@ -33,8 +34,11 @@ class Formulation:
     link_binary: Array
     link_parent: Array
     caveat: str | None
+    definitions: Sparse | None = None
 
     def start(self, x: Array, dropped: Array) -> Array:
+        if self.definitions is not None:
+            x = np.concatenate([x, self.definitions @ x])
         values = np.zeros(len(self.program.variables))
         values[: len(x)] = x
         values[self.binary[dropped & (self.binary >= 0)]] = 1.0

@@ -18,6 +18,10 @@ from pyomo_chance.problem.tolerances import ROUNDING_ERROR
 _CHUNK = 500_000
 # The ordinary rows that are tried, such as a budget.
 _ORDINARY_ROWS = 4
+# They go on being tried with each pair of rows while they tighten this share of the pairs.
+_WORTHWHILE = 0.3
+# The box says all that there is to say about rows this short.
+_SHORT_ROW = 3
 
 
 def pairwise_maxima(
@@ -49,9 +53,10 @@ def pairwise_maxima(
             continue
         targets, limits = bodies[:, columns].toarray(), scenarios.limit[own]
         small_box = (box[0][columns], box[1][columns])
-        for row, limit in _overlapping(
+        overlapping = _overlapping(
             plain, ordinary.upper[linear], columns, box, min(allowed, _ORDINARY_ROWS)
-        ):
+        )
+        for row, limit in overlapping:
             best[members] = np.minimum(
                 best[members],
                 knapsack_maxima(targets, row[None], np.array([limit]), small_box)[:, 0],
@@ -68,11 +73,32 @@ def pairwise_maxima(
             maxima = knapsack_maxima(
                 targets[first : first + step], targets[witnesses], limits[witnesses], small_box
             )
+            if overlapping and len(columns) > _SHORT_ROW:
+                paired = _by_differences(
+                    targets[first : first + step], targets[witnesses], overlapping, small_box
+                )
+                gains = (paired + limits[witnesses] < maxima).mean()
+                maxima = np.minimum(maxima, padded(paired + limits[witnesses]))
+                overlapping = overlapping if gains > _WORTHWHILE else []
             ranking = np.argsort(maxima, axis=1)
             place = (np.cumsum(weights[ranking], axis=1) > spare).argmax(axis=1)
             lines, part = np.arange(len(maxima)), members[first : first + step]
             best[part] = np.minimum(best[part], maxima[lines, ranking[lines, place]])
     return best
+
+
+def _by_differences(
+    targets: Array, rows: Array, ordinary: list[tuple[Array, float]], box: Interval
+) -> Array:
+    """The most by which each target can exceed each row, under one of the ordinary rows.
+
+    On a budget, such as shares that sum to one, this is far below the maximum over the box.
+    """
+    differences = (targets[:, None] - rows).reshape(-1, rows.shape[1])
+    maxima = [
+        knapsack_maxima(differences, row[None], np.array([limit]), box) for row, limit in ordinary
+    ]
+    return np.min(maxima, axis=0).reshape(len(targets), len(rows))
 
 
 def _overlapping(

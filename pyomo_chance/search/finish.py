@@ -93,7 +93,7 @@ def finishing_in_time(method: Method) -> Method:
 
 
 def _finish_in_time(method: Method, run: Run, options: LocalOptions) -> Ending | None:
-    if not run.problem.is_smooth:
+    if not run.problem.is_smooth or run.problem.has_variable_risk:
         return method(run, options)
     with run.clock.allowing(_OWN_SHARE * run.clock.remaining):
         ending = method(run, options)

@@ -20,7 +20,7 @@ from pyomo_chance.solvers.base import ChanceSolver, Recipe, register
 from pyomo_chance.solvers.external import PyomoBackend
 from pyomo_chance.strategy import ccp as auto
 from pyomo_chance.strategy import exact
-from pyomo_chance.strategy.prover import can_prove
+from pyomo_chance.strategy.ccp import can_prove
 from pyomo_chance.strategy.variable_risk import with_variable_risk
 
 _SMOOTH = (refusals.variable_risk, refusals.nonsmooth, refusals.integers_not_for_scip)
@@ -128,7 +128,7 @@ class Automatic(ChanceSolver):
     def refuse(self, reading: Reading, options: Options) -> None:
         super().refuse(reading, options)
         problem = reading.problem
-        if problem.has_variable_risk:
+        if not problem.is_smooth and problem.has_variable_risk:
             refusals.too_many_samples(reading, self.name)
         elif not problem.is_smooth and not can_prove(problem):
             refusals.too_wide(reading, self.name)

@@ -1,4 +1,4 @@
-"""Proven lower bounds that need no branching."""
+"""A proven lower bound that needs no branching."""
 
 from dataclasses import replace
 
@@ -7,15 +7,17 @@ import numpy as np
 from pyomo_chance.algebra.arrays import Array, smallest
 from pyomo_chance.core.point import Point
 from pyomo_chance.core.run import Run
-from pyomo_chance.formulations.big_m import BUDGET, derive_big_m
-from pyomo_chance.formulations.formulation import formulate
+from pyomo_chance.formulations.box import loosened
 from pyomo_chance.problem.convexity import is_convex
-from pyomo_chance.problem.errors import NoBigM
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.subproblems.subproblem import Subproblem
 
-_MOST_SOLVES = 200
-_MOST_ENTRIES = 500_000
+# So many scenarios are solved alone, or a quarter of them where Ipopt solves each.
+_MOST_SOLVES, _MOST_NONLINEAR_SOLVES = 200, 50
+# More scenarios than the risk allows give the quantile a choice.
+_SURPLUS = 1.5
+# Beyond this size a function that falls without end, such as -log(x), looks flat to Ipopt.
+_FAR_OUT = 1e5
 
 
 def quantile_bound(run: Run, problem: Problem, x: Array) -> float:
@@ -39,14 +41,13 @@ def quantile_bound(run: Run, problem: Problem, x: Array) -> float:
             point = subproblem.enforce(dropped, start)
         if not isinstance(point, Point) or not point.converged:
             return -np.inf
-        # Far out, a function that falls without end, such as -log(x), looks flat to Ipopt.
-        if not problem.is_convex_quadratic and abs(point.x).max(initial=0.0) > 1e5:
+        if not problem.is_convex_quadratic and abs(point.x).max(initial=0.0) > _FAR_OUT:
             return -np.inf
-        return point.objective - 1e-7 * (1 + abs(point.objective))
+        return -loosened(-point.objective)
 
-    bound, left = least(-1), _MOST_SOLVES // (1 if problem.is_convex_quadratic else 4)
+    bound, left = least(-1), _MOST_SOLVES if problem.is_convex_quadratic else _MOST_NONLINEAR_SOLVES
     for chance in scenarios.chances:
-        count = min(int(1.5 * chance.budget) + 2, len(chance), left)
+        count = min(int(_SURPLUS * chance.budget) + 2, len(chance), left)
         chosen = chance.first + smallest(-start.worst[chance.span], count)
         if scenarios.weights[chosen].sum() > chance.budget:
             values, left = np.array([least(scenario) for scenario in chosen]), left - count
@@ -54,19 +55,3 @@ def quantile_bound(run: Run, problem: Problem, x: Array) -> float:
             place = (np.cumsum(scenarios.weights[chosen[order]]) > chance.budget).argmax()
             bound = max(bound, values[order[place]])
     return bound
-
-
-def relaxation_bound(run: Run, problem: Problem, x: Array) -> float:
-    """The tightened mixed-integer program, with its binaries relaxed."""
-    if (
-        not problem.is_convex_quadratic
-        or problem.has_recourse
-        or problem.scenarios.bodies.entries > _MOST_ENTRIES
-    ):
-        return -np.inf
-    try:
-        bounded = derive_big_m(problem, run.engine(), run.clock.check, x, budget=BUDGET / 5)
-    except NoBigM:
-        return -np.inf
-    solution = run.engine().solve(formulate(bounded).program.relaxed())
-    return solution.bound - 1e-9 if solution.solved else -np.inf

@@ -1,25 +1,34 @@
-"""`ccp`: a fast local method, then stronger searches, and a proof where one is within reach.
+"""`ccp`: a fast local method, and then a proof and a search that take turns.
 
 The order of the work never depends on the time limit, which only cuts it short or lets it go on.
-That is why more time cannot give a worse answer.
 """
 
-import math
 from dataclasses import dataclass
 
-from pyomo_chance.core.options import FRACTION, Options, option
+from pyomo_chance.core.options import FRACTION, LocalOptions, Options, option
 from pyomo_chance.core.outcome import Ending
 from pyomo_chance.core.run import Run
-from pyomo_chance.methods.sqp import method as sqp
+from pyomo_chance.engines.engine import SCIP_OPERATIONS
+from pyomo_chance.engines.solution import Search
+from pyomo_chance.formulations.screening import is_worth_screening
 from pyomo_chance.methods.sqpgs import method as sqpgs
+from pyomo_chance.problem.errors import NoBigM
+from pyomo_chance.problem.presolve import apply_quantile_bounds
+from pyomo_chance.problem.problem import Problem
 from pyomo_chance.search import exchange
-from pyomo_chance.search.descent import local_optimum
-from pyomo_chance.strategy import exact
+from pyomo_chance.search.finish import finishing_in_time
 from pyomo_chance.strategy.first_point import quick_answer
 from pyomo_chance.strategy.move_search import MoveSearch
-from pyomo_chance.strategy.prover import MOST_ROWS, Prover
+from pyomo_chance.strategy.proof import derive, gap_for, prove
+from pyomo_chance.strategy.turns import Turns
+from pyomo_chance.strategy.variable_risk import search_risks
 from pyomo_chance.subproblems.starts import presolved
 from pyomo_chance.subproblems.subproblem import Subproblem
+
+# An engine needs minutes and gigabytes for the root of a larger program.
+_MOST_ROWS, _MOST_ENTRIES = 250_000, 1_000_000
+# Screening may bring a problem this many times larger within those limits.
+_SCREENED_FACTOR = 5
 
 
 @dataclass(frozen=True)
@@ -29,57 +38,62 @@ class AutoOptions(Options):
     )
 
 
+def can_prove(problem: Problem, factor: float = 1) -> bool:
+    scenarios = problem.scenarios
+    few_rows = len(scenarios.body) <= factor * _MOST_ROWS
+    small = few_rows and scenarios.bodies.entries <= factor * _MOST_ENTRIES
+    return small and problem.operations <= SCIP_OPERATIONS
+
+
 def solve(run: Run, options: AutoOptions) -> Ending | None:
-    if run.problem.has_variable_risk:
-        run.say("The risk is a variable, which only the exact reformulation takes.")
-        return exact.solve(run, exact.BigMOptions(gap=options.gap))
-    prover = Prover(run, presolved(run, quantile_bounds=False), options.gap)
-    if not run.problem.is_smooth:
-        return _solve_nonsmooth(run, prover)
-    subproblem = Subproblem(run, prover.reduced)
-    run.say("The model is smooth, so a fast local method goes first.")
-    seconds = prover.promise()
-    found = quick_answer(subproblem, exchange.WORK / (8 if seconds else 1))
-    search = MoveSearch(subproblem, found)
-    if seconds and not subproblem.problem.is_linear:
-        # SCIP proves in good time, but is slow to find the point.
-        with run.phase("search"):
-            search.until_stalled(prover.is_closed, patience=4)
-    if seconds and (ending := prover.attempt(seconds)):
+    ending = finishing_in_time(_first_point)(run, LocalOptions())
+    if ending is not None:
         return ending
-    if ending := prover.bound():
+    problem = presolved(run, quantile_bounds=False)
+    reduced, gap = apply_quantile_bounds(problem), gap_for(problem, options.gap)
+    search = MoveSearch(Subproblem(run, reduced))
+    turns = Turns(run, search, reduced, gap)
+    ending = _attempt_proof(run, problem, reduced, turns, gap)
+    if ending is not None:
         return ending
-    if (
-        not subproblem.problem.is_convex_quadratic
-        and not subproblem.problem.program.has_integers
-        and len(subproblem.scenarios.body) <= MOST_ROWS
-    ):
-        run.say("The model is nonlinear, so SQP looks for another local optimum.")
-        with run.phase("sqp"):
-            x = sqp.iterate(subproblem, sqp.SqpOptions(max_iterations=15), None)[0]
-            local_optimum(subproblem, subproblem.at(x, subproblem.scenarios.has_rows))
-    seconds = max(seconds, 5.0)
-    while True:
-        run.say(
-            "Searching by restarts, kicks and exact choices near the boundary, until progress"
-            " stalls."
-        )
-        with run.phase("search"):
-            search.until_stalled(prover.is_closed)
-        # Without any feasible point, the exact reformulation is the last hope, and gets longer.
-        if ending := prover.attempt(max(seconds, 60.0) if run.x is None else seconds):
-            return ending
-        if not run.clock.limited or (not search.can_move and not prover.possible):
-            run.say("Progress has stalled.")
-            search.settle()
+    turns.search_alone()
+    return Ending.OPTIMAL if run.gap_is_closed(gap) else None
+
+
+def _first_point(run: Run, _: LocalOptions) -> None:
+    problem = presolved(run)
+    if not problem.is_smooth:
+        small = len(problem.variables) <= sqpgs.MOST_VARIABLES
+        if small and not problem.program.has_integers and not problem.has_variable_risk:
+            run.say("The model is not smooth, so gradient sampling goes first.")
+            with run.phase("sampling"):
+                sqpgs.iterate(run, problem, sqpgs.SamplingOptions())
+    elif problem.has_variable_risk:
+        run.say("The risk is a variable, so a search among risks goes first.")
+        search_risks(run, exchange.WORK)
+    else:
+        run.say("The model is smooth, so a fast local method goes first.")
+        quick_answer(Subproblem(run, problem), exchange.WORK)
+
+
+def _attempt_proof(
+    run: Run, problem: Problem, reduced: Problem, turns: Turns, gap: float
+) -> Ending | None:
+    """Run the exact reformulation once, for as long as `turns` lets it."""
+    screening = run.x is not None and is_worth_screening(reduced)
+    if not can_prove(reduced, _SCREENED_FACTOR if screening else 1):
+        run.say("No proof is tried, because its engine cannot take the model.")
+        return None
+    with run.phase("proof"):
+        try:
+            formulation = derive(run, problem)
+        except NoBigM:
+            run.say("No proof is possible, because a row has no finite M.")
             return None
-        seconds *= 2
-
-
-def _solve_nonsmooth(run: Run, prover: Prover) -> Ending | None:
-    problem = prover.reduced
-    if not problem.program.has_integers and len(problem.variables) <= sqpgs.MOST_VARIABLES:
-        run.say("The model is not smooth, so gradient sampling goes first.")
-        with run.phase("sampling"):
-            sqpgs.iterate(run, problem, sqpgs.SamplingOptions())
-    return prover.attempt(math.inf if run.clock.limited or run.x is None else 30.0)
+        if screening and formulation.program.constraints.functions.entries > _MOST_ENTRIES:
+            run.say("No proof is tried, because too many rows can bind.")
+            return None
+        run.say("The exact reformulation takes turns with a search, by their progress.")
+        ending = prove(run, problem, formulation, Search(gap=gap, watch=turns.watch))
+    turns.raise_pending()
+    return ending

@@ -1,4 +1,4 @@
-"""The search of `ccp`: one move after another, until progress stalls."""
+"""The search of `ccp`: one move after another, with the work going to those that have paid off."""
 
 import math
 from collections.abc import Callable
@@ -6,84 +6,116 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_chance.problem.problem import Problem
-from pyomo_chance.search import exchange
 from pyomo_chance.search.descent import caught_up, local_optimum
+from pyomo_chance.search.exchange import WORK
 from pyomo_chance.search.finish import LocalSearch, local_search_for
 from pyomo_chance.strategy import moves
 from pyomo_chance.subproblems.selection import Selection
 from pyomo_chance.subproblems.subproblem import Subproblem
 
-# A round ends after this many moves, or this much work, without progress.
-_PATIENCE, _STALLED_WORK = 30, 15 * exchange.WORK
-
 Move = Callable[[Subproblem, Selection], Selection | None]
+
+# Progress is a gain of this share of the objective. The search has stalled after so many moves
+# without any, or after a few moves and this much work, or as much as it took to get there.
+_PROGRESS, _PATIENCE, _FEW_MOVES, _STALLED_WORK = 1e-4, 30, 4, 3 * WORK
+# A move that gains earns this much credit. Any move costs at least this much work.
+_REWARD, _LEAST_WORK = 0.5, WORK / 100
+# With so few variables an exact choice among scenarios is cheap, even with curvature.
+_NARROW = 30
+# SQP builds a linear model of every row at each step.
+_MOST_SQP_ROWS = 50_000
 
 
 def _first_credits(problem: Problem) -> dict[Move, float]:
+    """The moves for a problem, and each one's share of the work until some have paid off."""
     kind = local_search_for(problem)
+    if not problem.is_smooth:
+        return {}
+    if problem.has_variable_risk:
+        return {moves.tabu_search: 1.0} if kind is LocalSearch.TABU else {}
     if kind is LocalSearch.EXCHANGE:
-        # An exact choice is cheap and strong where there are few variables or no curvature.
-        narrow = len(problem.variables) <= 30 or problem.is_linear
-        return {moves.kick: 2.0, moves.restart: 1.0, moves.neighbourhood: 2.0 if narrow else 0.1}
+        cheap = len(problem.variables) <= _NARROW or problem.is_linear
+        return {moves.kick: 2.0, moves.restart: 1.0, moves.neighbourhood: 2.0 if cheap else 0.1}
     if kind is LocalSearch.TABU:
-        return {moves.wander: 3.0, moves.reopen: 1.0, moves.neighbourhood: 0.5}
+        return {moves.tabu_search: 3.0, moves.reopen: 1.0, moves.neighbourhood: 0.5}
     # Each step of a kick is a MILP here, and costs as much as a whole exact choice.
     return {moves.reopen: 2.0, moves.neighbourhood: 1.0, moves.restart: 0.3, moves.kick: 0.2}
 
 
 class MoveSearch:
-    """Gives the work to the moves that have paid off."""
+    """Improves the run's incumbent. `can_move` says whether there is anything to try."""
 
-    def __init__(self, subproblem: Subproblem, best: Selection | None) -> None:
-        self._subproblem, self._best = subproblem, best
-        problem = subproblem.problem
-        self.can_move = (
-            bool((problem.scenarios.has_rows & problem.scenarios.droppable).any())
-            or not problem.is_convex_quadratic
-        )
+    def __init__(self, subproblem: Subproblem) -> None:
+        self._subproblem, problem, run = subproblem, subproblem.problem, subproblem.run
+        self._best: Selection | None = None
+        integers, curved = problem.program.has_integers, not problem.is_convex_quadratic
         credits = _first_credits(problem)
+        choice = (problem.scenarios.has_rows & problem.scenarios.droppable).any()
+        self.can_move = bool(credits and (choice or curved))
+        self._sqp_is_due = curved and not integers and len(problem.scenarios.body) <= _MOST_SQP_ROWS
         self._moves, self._credit = list(credits), np.array(list(credits.values()))
         # With integers one move can take long, so those with little credit wait for their turn.
-        waiting = subproblem.run.tally.work * problem.program.has_integers
-        self._spent = np.full(len(credits), max(waiting, 1e6))
+        self._spent = np.full(len(credits), max(run.tally.work * integers, WORK / 10))
+        self._failures, self._work, self._work_at_progress = 0, 0.0, 0.0
 
-    def catch_up(self) -> None:
-        """Move to the run's best point, if something else found it."""
-        self._best = caught_up(self._subproblem, self._best)
+    @property
+    def stalled(self) -> bool:
+        idle = self._work - self._work_at_progress
+        long = idle >= max(_STALLED_WORK, self._work_at_progress)
+        return self._failures >= (_FEW_MOVES if long else _PATIENCE)
+
+    @property
+    def is_gaining(self) -> bool:
+        """Whether one of the last few moves made progress."""
+        return self._work_at_progress > 0 and self._failures < _FEW_MOVES
+
+    def step(self) -> float:
+        """Make one move from the incumbent. Returns the work that it took."""
+        subproblem, run = self._subproblem, self._subproblem.run
+        run.clock.check()
+        began, number = run.tally.work, int((self._spent / self._credit).argmin())
+        self._catch_up()
+        best, counted = self._best, not self._sqp_is_due
+        if self._sqp_is_due:
+            found, self._sqp_is_due = moves.second_opinion(subproblem), False
+        elif best is not None:
+            found = self._moves[number](subproblem, best)
+        else:
+            found = (
+                None if subproblem.problem.has_variable_risk else moves.restart(subproblem, None)
+            )
+        work = run.tally.work - began + _LEAST_WORK
+        self._spent[number] += work * counted
+        self._work, self._failures = self._work + work, self._failures + 1
+        if found is not None and (best is None or found.beats(best)):
+            self._best = found
+            self._credit[number] += _REWARD * counted
+            run.record(found.point.x)
+            gain = math.inf if best is None else best.point.objective - found.point.objective
+            if gain > _PROGRESS * abs(found.point.objective):
+                self._failures, self._work_at_progress = 0, self._work
+        return work
+
+    def until_stalled(self) -> None:
+        while self.can_move and not self.stalled:
+            self.step()
 
     def settle(self) -> None:
-        """Make the best point a local optimum, which searches on integers leave undone."""
-        self.catch_up()
-        if self._best is not None and self._subproblem.problem.program.has_integers:
-            local_optimum(self._subproblem, self._best.point)
-
-    def until_stalled(self, done: Callable[[], bool], patience: int = _PATIENCE) -> None:
+        """Make the incumbent a local optimum, which a proof or a tabu search leaves undone."""
         subproblem, run = self._subproblem, self._subproblem.run
-        self.catch_up()
-        failures, since = 0, run.tally.work
-        while (
-            self.can_move
-            and failures < patience
-            and run.tally.work - since < _STALLED_WORK
-            and not done()
+        problem = subproblem.problem
+        if (
+            run.x is not None
+            and problem.is_smooth
+            and not problem.has_variable_risk
+            and not run.is_locally_optimal
         ):
-            number, before = int((self._spent / self._credit).argmin()), run.tally.work
-            run.clock.check()
-            found = (
-                self._moves[number](subproblem, self._best)
-                if self._best
-                else moves.restart(subproblem, None)
-            )
-            self._spent[number] += run.tally.work - before + 1e5
-            failures += 1
-            if found is not None and (self._best is None or found.beats(self._best)):
-                gain = (
-                    math.inf
-                    if self._best is None
-                    else self._best.point.objective - found.point.objective
-                )
-                self._best = found
-                self._credit[number] += 0.5
-                run.record(found.point.x)
-                if gain > 1e-4 * abs(found.point.objective):
-                    failures, since = 0, run.tally.work
+            local_optimum(subproblem, subproblem.at(run.x))
+
+    def _catch_up(self) -> None:
+        """Move to the run's incumbent, if something else found it."""
+        subproblem, x = self._subproblem, self._subproblem.run.x
+        if x is not None and subproblem.problem.program.has_integers:
+            self._best = Selection.at(subproblem, x)
+        else:
+            self._best = caught_up(subproblem, self._best)

@@ -47,6 +47,9 @@ _MOST_NLP_ROWS = 5000
 _IPOPT_OPTIONS = Path(__file__).with_name("ipopt.opt")
 # A term in more rows than this gets a variable of its own.
 _MOST_REPEATS = 2
+# SCIP's work, fitted to measured times: for each linear program, and for each of its rows and
+# columns, once and at each simplex step.
+_WORK_PER_SOLVE, _WORK_PER_ROW, _WORK_PER_STEP = 1e4, 60, 5
 
 
 def solve(program: Program, clock: Clock, search: Search) -> Solution:
@@ -74,7 +77,7 @@ def _run(program: Program, clock: Clock, search: Search) -> Solution:
     builder = _Builder(model, program.variables, clock)
     builder.add_constraints(program.constraints)
     builder.set_objective(program)
-    model.includeEventhdlr(_Poll(clock), "clock", "stops the search at Ctrl-C")
+    model.includeEventhdlr(_Poll(clock, search), "clock", "stops the search at Ctrl-C")
     _set_options(model, search, min(clock.remaining, search.seconds))
     lazy = None if search.separator is None else Lazy(search.separator, builder.x)
     if lazy is not None:
@@ -99,6 +102,9 @@ def _set_options(model: Any, search: Search, seconds: float) -> None:
     if search.light and search.nodes is not None:
         for part in (model.setHeuristics, model.setSeparating, model.setPresolve):
             part(pyscipopt.SCIP_PARAMSETTING.FAST)
+    if search.light and search.watch is not None:
+        # The watcher searches for points itself, and a heuristic can run for a minute unwatched.
+        model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
     options = {
         "limits/gap": search.gap,
         "limits/absgap": ABSOLUTE_GAP,
@@ -123,16 +129,33 @@ def _set_options(model: Any, search: Search, seconds: float) -> None:
 class _Poll(pyscipopt.Eventhdlr):
     """Enters Python now and then, which is also when Python notices Ctrl-C."""
 
-    def __init__(self, clock: Clock) -> None:
-        self._clock = clock
+    def __init__(self, clock: Clock, search: Search) -> None:
+        self._clock, self._watch = clock, search.watch
+        self._steps, self._work = 0, 0.0
 
     def eventinit(self) -> None:
         events = pyscipopt.SCIP_EVENTTYPE
         self.model.catchEvent(events.NODESOLVED | events.LPSOLVED | events.PRESOLVEROUND, self)
+        if self._watch is not None:
+            # The rounds of cuts at the root can take many seconds, and raise no other event.
+            self.model.catchEvent(events.ROWADDEDLP, self)
 
     def eventexec(self, event: Any) -> None:
-        if self._clock.expired:
+        if self._clock.expired or self._is_called_off():
             self.model.interruptSolve()
+
+    def _is_called_off(self) -> bool:
+        model = self.model
+        if self._watch is None or model.getStage() != pyscipopt.SCIP_STAGE.SOLVING:
+            return False
+        bound = model.getDualbound()
+        size = model.getNLPRows() + model.getNLPCols()
+        steps = model.getNLPIterations() - self._steps
+        self._steps += steps
+        if not steps:
+            return False
+        self._work += _WORK_PER_SOLVE + size * (_WORK_PER_ROW + steps * _WORK_PER_STEP)
+        return self._watch(-math.inf if model.isInfinity(abs(bound)) else bound, self._work)
 
 
 class _Builder:

@@ -1,0 +1,156 @@
+"""Remove the rows that cannot bind at any point as good as the incumbent, and tighten M.
+
+After Porras, Domínguez, Morales and Pineda, "Tight and Compact Sample Average Approximation for
+Joint Chance-constrained Problems with Applications to Optimal Power Flow". They solve a linear
+program for each row. Here the rows of a family are written in a few variables, and linear programs
+bound those.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_chance.algebra.arrays import Array, Sparse, unit_rows, zeros
+from pyomo_chance.algebra.functions import Functions
+from pyomo_chance.engines.engine import Engine
+from pyomo_chance.formulations.big_m import BoundedRows, derive_big_m
+from pyomo_chance.formulations.box import loosened
+from pyomo_chance.formulations.formulation import Formulation, formulate
+from pyomo_chance.problem.objective import Objective
+from pyomo_chance.problem.presolve import apply_quantile_bounds
+from pyomo_chance.problem.problem import Problem
+from pyomo_chance.problem.program import Constraints, Program, Variables
+
+# A branch and bound takes fewer rows than this in its stride.
+_FEW_ROWS = 2000
+# The sweeps end after so many, or once one leaves this share of the rows or of each range.
+_MOST_SWEEPS, _STALLED_SHARE = 6, 0.8
+# A sweep may cost this much, counted as the variables to bound times the coefficients of an LP.
+_SWEEP_BUDGET = 2e6
+# A family is rewritten if its rows vary in at most so many directions, up to this relative error.
+_MOST_DIRECTIONS, _EXACT = 2, 1e-13
+# So many rows show those directions.
+_PROBES = 8
+
+
+def is_worth_screening(problem: Problem) -> bool:
+    """Whether many linear rows have bodies of their own. Shared ones get their quantile anyway."""
+    scenarios = problem.scenarios
+    own = int((scenarios.sharing[scenarios.body] == 1).sum())
+    return problem.is_linear and not problem.has_recourse and own > _FEW_ROWS
+
+
+def screened(
+    problem: Problem, new_engine: Callable[[], Engine], check: Callable[[], None], x: Array
+) -> Formulation:
+    """The formulation after sweeps of bounding and screening. `problem` has the objective's cut."""
+    family = np.zeros(problem.scenarios.origin.max() + 1, dtype=int)
+    family[problem.scenarios.origin] = problem.scenarios.family
+    problem = apply_quantile_bounds(problem)
+    problem, definitions = _in_few_variables(problem, family[problem.scenarios.origin])
+    x = np.concatenate([x, definitions @ x])
+    problem = _with_bounds_from(problem.program, problem, new_engine())
+    bounded = derive_big_m(problem, new_engine(), check, x, family=family)
+    for _ in range(_MOST_SWEEPS):
+        before = bounded.problem
+        problem = _with_bounds_from(_relaxation(bounded), before, new_engine())
+        if not _is_narrower(problem.variables, before.variables):
+            break
+        bounded = derive_big_m(problem, new_engine(), check, x, family=family)
+        if len(bounded.problem.scenarios.body) >= _STALLED_SHARE * len(before.scenarios.body):
+            break
+    return replace(formulate(bounded), definitions=definitions)
+
+
+def _relaxation(bounded: BoundedRows) -> Program:
+    """The whole formulation if that is affordable, and else the rows that can never be violated."""
+    problem, whole = bounded.problem, formulate(bounded).program
+    if _is_affordable(whole, problem):
+        return whole
+    always = np.flatnonzero(bounded.maxima <= problem.scenarios.limit)
+    return problem.program.with_constraints(problem.enforced(always))
+
+
+def _is_affordable(relaxation: Program, problem: Problem) -> bool:
+    used = len(np.unique(problem.scenarios.bodies.linear.indices))
+    return used * relaxation.constraints.functions.entries <= _SWEEP_BUDGET
+
+
+def _is_narrower(new: Variables, old: Variables) -> bool:
+    return bool((new.upper - new.lower < _STALLED_SHARE * (old.upper - old.lower)).any())
+
+
+def _with_bounds_from(relaxation: Program, problem: Problem, engine: Engine) -> Problem:
+    """Bound each variable of the scenario rows by its range over the relaxation, if affordable."""
+    if not _is_affordable(relaxation, problem):
+        return problem
+    used, relaxation = np.unique(problem.scenarios.bodies.linear.indices), relaxation.relaxed()
+    variables, width = problem.variables, len(relaxation.variables)
+    lower, upper = variables.lower.copy(), variables.upper.copy()
+    # A bound that some solution has reached cannot move.
+    reached = {1: np.zeros(len(lower), dtype=bool), -1: np.zeros(len(lower), dtype=bool)}
+    for sign, bounds in ((1, upper), (-1, lower)):
+        for column in used:
+            if reached[sign][column]:
+                continue
+            objective = Objective(-sign * np.eye(1, width, column)[0])
+            solution = engine.solve(replace(relaxation, objective=objective), extends=True)
+            if solution.solved and solution.x is not None:
+                bounds[column] = sign * min(sign * bounds[column], loosened(-solution.bound))
+                reached[1] |= solution.x[: len(upper)] >= variables.upper
+                reached[-1] |= solution.x[: len(lower)] <= variables.lower
+    lower, upper = (
+        np.where(variables.integer, f(b), b) for f, b in ((np.ceil, lower), (np.floor, upper))
+    )
+    return problem.with_program(variables=replace(variables, lower=lower, upper=upper))
+
+
+def _in_few_variables(problem: Problem, family: Array) -> tuple[Problem, Sparse]:
+    """Give each family of low rank a variable for its mean row, and one for each of its directions.
+
+    Returns the problem, and the new variables as linear functions of the old ones.
+    """
+    scenarios, width = problem.scenarios, len(problem.variables)
+    matrix, definitions, count = scenarios.bodies.linear, [zeros(0, width)], 0
+    rewritten, entries = np.zeros(len(scenarios.bodies), dtype=bool), [np.empty((3, 0))]
+    rows = np.flatnonzero(scenarios.sharing[scenarios.body] == 1)
+    rows = rows[np.argsort(family[rows], kind="stable")]
+    for members in np.split(scenarios.body[rows], np.flatnonzero(np.diff(family[rows])) + 1):
+        factors = _low_rank(matrix[members])
+        if factors is not None:
+            coordinates, basis = factors
+            row, column = np.indices(coordinates.shape).reshape(2, -1)
+            entries.append(np.array([members[row], width + count + column, coordinates.ravel()]))
+            definitions.append(basis)
+            rewritten[members], count = True, count + basis.shape[0]
+    stacked = sp.vstack(definitions, format="csr")
+    row, column, value = np.hstack(entries)
+    short = sp.csr_array(
+        (value, (row.astype(int), column.astype(int))), (len(rewritten), width + count)
+    )
+    bodies = scenarios.bodies.scaled(1.0 * ~rewritten).plus(short)
+    ties = Functions(stacked).plus(unit_rows(width + np.arange(count), width + count, -1.0))
+    program = problem.program.with_variables(Variables.of(count, -np.inf))
+    program = program.with_constraints(Constraints.equal(ties, 0.0))
+    public = np.ones(width + count, dtype=bool)
+    return Problem(program, replace(scenarios, bodies=bodies), public), stacked
+
+
+def _low_rank(rows: Sparse) -> tuple[Array, Sparse] | None:
+    """Coordinates and a basis whose product is `rows`, if that makes the rows shorter."""
+    columns = np.unique(rows.indices)
+    too_sparse = 2 * rows.nnz < rows.shape[0] * len(columns)
+    if rows.shape[0] < _PROBES or len(columns) <= 1 + _MOST_DIRECTIONS or too_sparse:
+        return None
+    dense = rows[:, columns].toarray()
+    mean, size = dense.mean(axis=0), abs(dense).max()
+    probes = dense[np.linspace(0, len(dense) - 1, _PROBES).astype(int)] - mean
+    _, spread, directions = np.linalg.svd(probes, full_matrices=False)
+    directions = directions[spread > _PROBES * _EXACT * size][:_MOST_DIRECTIONS]
+    coordinates = (dense - mean) @ directions.T
+    if abs(dense - mean - coordinates @ directions).max() > _EXACT * size:
+        return None
+    basis = sp.csr_array(np.vstack([mean, directions])) @ unit_rows(columns, rows.shape[1])
+    return np.column_stack([np.ones(len(dense)), coordinates]), basis

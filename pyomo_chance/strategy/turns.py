@@ -1,0 +1,129 @@
+"""Share the work of `ccp` between a proof and a search, by the progress that each shows.
+
+The search runs inside the branch and bound's callback, so the proof only waits and loses nothing.
+All shares are in the tally's units of work, so the same seed gives the same turns.
+"""
+
+import bisect
+import math
+
+from pyomo_chance.core.run import Run
+from pyomo_chance.engines.clock import Stopped
+from pyomo_chance.problem.problem import Problem
+from pyomo_chance.search.exchange import WORK
+from pyomo_chance.strategy.bounds import quantile_bound
+from pyomo_chance.strategy.move_search import MoveSearch
+
+# The proof runs alone for this long, which is enough for most small models.
+_HEAD_START = WORK / 2
+# It is judged from this much work on. It is promising if the second half of its work so far has
+# left no more than this share of the gap.
+_FIRST_VERDICT, _REMAINING_SHARE = WORK, 0.85
+# A gap below this share of the objective often closes all at once, so it gets this much anyway.
+_SMALL_GAP, _PATIENCE_IF_SMALL = 0.01, 20 * WORK
+# Without a time limit even a promising proof ends here, after about a minute.
+_LONGEST_PROOF = 120 * WORK
+# The search's work for each unit of the proof's, when only the search progresses, when only the
+# proof does, and when neither does. While both do, they share evenly.
+_LEADING, _TRAILING, _IDLE = 4.0, 0.2, 2.0
+# The tally charges a small nonlinear program too little for the time that Ipopt takes to start.
+_NONLINEAR_PRICE = 4.0
+
+
+class Turns:
+    def __init__(self, run: Run, search: MoveSearch, problem: Problem, gap: float) -> None:
+        self._run, self._search, self._problem, self._gap = run, search, problem, gap
+        self._works, self._bounds = [0.0], [-math.inf]
+        self._reported = self._credit = 0.0
+        self._longest = _FIRST_VERDICT if _is_plain_nlp(run, problem) else _LONGEST_PROOF
+        self._price = 1.0 if problem.is_convex_quadratic else _NONLINEAR_PRICE
+        self._bounded = False
+        self._error: BaseException | None = None
+
+    def watch(self, bound: float, work: float) -> bool:
+        """Called by the proof's engine with its bound and its work so far. True ends the proof."""
+        # An engine that is run again counts from zero.
+        done = work - self._reported if work >= self._reported else work
+        self._reported = work
+        self._works.append(self._works[-1] + done)
+        self._bounds.append(bound)
+        if self._error is None and self._works[-1] > _HEAD_START:
+            try:
+                self._give_turn(done)
+            except Stopped:
+                return True
+            except BaseException as error:  # It cannot pass through the engine.
+                self._error = error
+        return self._error is not None or self._should_stop()
+
+    def raise_pending(self) -> None:
+        """Raise what the search raised while it ran inside the engine."""
+        if self._error is not None:
+            raise self._error
+
+    def search_alone(self) -> None:
+        """After the proof: search until progress stalls, or else until the time limit."""
+        run, search = self._run, self._search
+        self._bound_once()
+        with run.phase("search"):
+            while search.can_move and not run.gap_is_closed(self._gap):
+                if search.stalled and not run.clock.limited:
+                    run.say("Progress has stalled.")
+                    break
+                search.step()
+            search.settle()
+
+    def _give_turn(self, proof_work: float) -> None:
+        run, search = self._run, self._search
+        self._bound_once()
+        if not search.can_move or (search.stalled and not run.clock.limited):
+            return
+        promising = self._is_promising()
+        if promising:
+            self._credit += proof_work * (1.0 if search.is_gaining else _TRAILING)
+        else:
+            self._credit += proof_work * (_IDLE if search.stalled else _LEADING)
+        with run.phase("search"):
+            while self._credit > 0 and not self._is_closed():
+                self._credit -= search.step() * self._price
+
+    def _bound_once(self) -> None:
+        run, x = self._run, self._run.x
+        if x is not None and not self._bounded and not run.gap_is_closed(self._gap):
+            self._bounded = True
+            with run.phase("bounds"):
+                run.bound = max(run.bound, quantile_bound(run, self._problem, x))
+
+    def _is_closed(self) -> bool:
+        """The engine's bound is trusted only once it has returned, so this is only a forecast."""
+        run = self._run
+        near = run.x is not None and run.value - self._bounds[-1] <= self._gap * abs(run.value)
+        return near or run.gap_is_closed(self._gap)
+
+    def _is_promising(self) -> bool:
+        work, bound = self._works[-1], self._bounds[-1]
+        earlier = self._bounds[bisect.bisect(self._works, work / 2) - 1]
+        if work < _FIRST_VERDICT or self._run.x is None:
+            return True
+        gap, value = self._run.value - bound, self._run.value
+        if gap <= _SMALL_GAP * abs(value) and work < _PATIENCE_IF_SMALL:
+            return True
+        return gap < math.inf and gap <= _REMAINING_SHARE * (value - earlier)
+
+    def _should_stop(self) -> bool:
+        if self._is_closed():
+            return True
+        if self._run.clock.limited:
+            return False
+        return self._works[-1] > self._longest or not self._is_promising()
+
+
+def _is_plain_nlp(run: Run, problem: Problem) -> bool:
+    """Whether the model is continuous, and all scenarios hold with room at the incumbent.
+
+    Such a solve should cost about what its engine needs, so a proof gets only a short chance.
+    """
+    x, scenarios = run.x, problem.scenarios
+    if x is None or problem.program.has_integers:
+        return False
+    return bool((scenarios.excess(x) < -scenarios.tolerance).all())
