@@ -7,13 +7,24 @@ import shutil
 import subprocess
 import sys
 from dataclasses import fields
+from inspect import signature
 from pathlib import Path
 
 import matplotlib
 import pyomo.environ as pyo
 import pytest
 
-from tests.models import NAMES
+import pyomo_chance as pc
+from pyomo_chance.analysis.calibration import Calibration
+from pyomo_chance.analysis.frontier import FrontierRow
+from pyomo_chance.analysis.validation import Validation
+from pyomo_chance.core.options import LocalOptions
+from pyomo_chance.core.outcome import Iteration
+from pyomo_chance.core.run import execute
+from pyomo_chance.engines.clock import Clock
+from pyomo_chance.modeling.reading.reader import read
+from pyomo_chance.solvers.results import Certificate, ChanceResults
+from tests.models import NAMES, stock
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -56,6 +67,37 @@ def test_every_option_is_documented_with_its_default(solver):
     text = own + shared + (ROOT / "docs/results.md").read_text()
     for option in fields(pyo.SolverFactory(solver).recipe.options):
         assert re.search(rf"`{option.name}` (\||is) `{re.escape(repr(option.default))}`", text)
+
+
+def test_every_keyword_and_argument_is_documented():
+    keywords = set(signature(pc.ChanceConstraint.__init__).parameters)
+    pages = {"modelling": keywords - {"self", "indexes", "name", "doc"}}
+    functions = (pc.validate, pc.calibrate, pc.frontier, pc.sample_size)
+    arguments = {name for function in functions for name in signature(function).parameters}
+    pages["validation"] = arguments - {"model", "cc"}
+    for page, names in pages.items():
+        text = (ROOT / f"docs/{page}.md").read_text()
+        assert [name for name in names if not re.search(rf"`{name}[`=]|\b{name}=", text)] == []
+
+
+@pytest.mark.parametrize(
+    ("page", "results"),
+    [
+        ("results", (ChanceResults, Iteration, Certificate)),
+        ("validation", (Validation, Calibration, FrontierRow)),
+    ],
+)
+def test_every_result_is_documented(page, results):
+    text = (ROOT / f"docs/{page}.md").read_text()
+    names = [field.name for result in results for field in fields(result)]
+    assert [name for name in names if not re.search(rf"[`.]{name}`", text)] == []
+
+
+def test_the_method_of_the_architecture_page_solves_a_model():
+    ((_, code),) = blocks(ROOT / "docs/architecture.md")
+    exec(code, namespace := {})
+    outcome = execute(namespace["solve"], read(stock()).problem, LocalOptions(), Clock())
+    assert outcome.best.objective == pytest.approx(8)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

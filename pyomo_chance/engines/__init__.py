@@ -1,1 +1,1 @@
-"""HiGHS, PIQP, Ipopt and SCIP behind one small interface. Each loads on first use. No Pyomo."""
+"""HiGHS, PIQP, Ipopt, SCIP and Clarabel behind small interfaces. Each loads on first use."""

@@ -29,6 +29,8 @@ _FEW_ROWS = 2000
 _MOST_SWEEPS, _STALLED_SHARE = 6, 0.8
 # A sweep may cost this much, counted as the variables to bound times the coefficients of an LP.
 _SWEEP_BUDGET = 2e6
+# With binaries each LP takes many pivots, so the variables times its rows have a budget too.
+_PIVOT_BUDGET = 2e5
 # A family is rewritten if its rows vary in at most so many directions, up to this relative error.
 _MOST_DIRECTIONS, _EXACT = 2, 1e-13
 # So many rows show those directions.
@@ -67,7 +69,8 @@ def screened(
 def _relaxation(bounded: BoundedRows) -> Program:
     """The whole formulation if that is affordable, and else the rows that can never be violated."""
     problem, whole = bounded.problem, formulate(bounded).program
-    if _is_affordable(whole, problem):
+    pivots = len(np.unique(problem.scenarios.bodies.linear.indices)) * len(whole.constraints)
+    if pivots <= _PIVOT_BUDGET and _is_affordable(whole, problem):
         return whole
     always = np.flatnonzero(bounded.maxima <= problem.scenarios.limit)
     return problem.program.with_constraints(problem.enforced(always))
