@@ -19,6 +19,9 @@ _HEAD_START = WORK / 2
 # It is judged from this much work on. It is promising if the second half of its work so far has
 # left no more than this share of the gap.
 _FIRST_VERDICT, _REMAINING_SHARE = WORK, 0.85
+# A proof whose steps take less work than this may yet succeed by sheer numbers. It is judged that
+# many times later, but at most this many.
+_COSTLY_STEP, _MOST_PATIENCE = 8e5, 10
 # A gap below this share of the objective often closes all at once, so it gets this much anyway.
 _SMALL_GAP, _PATIENCE_IF_SMALL = 0.01, 20 * WORK
 # Without a time limit even a promising proof ends here, after about a minute.
@@ -103,7 +106,8 @@ class Turns:
     def _is_promising(self) -> bool:
         work, bound = self._works[-1], self._bounds[-1]
         earlier = self._bounds[bisect.bisect(self._works, work / 2) - 1]
-        if work < _FIRST_VERDICT or self._run.x is None:
+        patience = min(max(_COSTLY_STEP * len(self._works) / max(work, 1.0), 1), _MOST_PATIENCE)
+        if work < patience * _FIRST_VERDICT or self._run.x is None:
             return True
         gap, value = self._run.value - bound, self._run.value
         if gap <= _SMALL_GAP * abs(value) and work < _PATIENCE_IF_SMALL:

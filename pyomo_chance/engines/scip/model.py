@@ -49,7 +49,7 @@ _IPOPT_OPTIONS = Path(__file__).with_name("ipopt.opt")
 _MOST_REPEATS = 2
 # SCIP's work, fitted to measured times: for each linear program, and for each of its rows and
 # columns, once and at each simplex step.
-_WORK_PER_SOLVE, _WORK_PER_ROW, _WORK_PER_STEP = 1e4, 60, 5
+_WORK_PER_SOLVE, _WORK_PER_ROW, _WORK_PER_STEP = 3e3, 60, 5
 
 
 def solve(program: Program, clock: Clock, search: Search) -> Solution:
