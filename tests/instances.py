@@ -256,9 +256,10 @@ def recount(instance, m, slack=3e-5):
     return instance.sense * float(np.dot(instance.cost, x))
 
 
-def judge(instance, solver, /, best=None, **options):
+def judge(instance, solver, /, best=None, form=None, **options):
     """Solve, and assert that nothing false was said. Returns the condition and the value."""
-    m, best = build(instance), optimum(instance) if best is None else best
+    m = build(instance) if form is None else build_from_table(instance, form)
+    best = optimum(instance) if best is None else best
     try:
         results = pyo.SolverFactory(solver).solve(m, **options)
     except ValueError as error:
@@ -286,3 +287,37 @@ def assert_exact(instance, best=None, **options):
     ended, value = judge(instance, "ccp_bigm", best, **options)
     assert ended in ("refused", {INF: "infeasible", -INF: "unbounded"}.get(best, "optimal"))
     return value
+
+
+def build_from_table(instance, form):
+    """The same model with `samples=`, as a "rule" or with "uncertain" Params. It must be bounded.
+
+    A missing side or row gets a limit that no point can reach.
+    """
+    m, width, far = build(replace(instance, chances=())), len(instance.cost), 200
+    for number, chance in enumerate(instance.chances):
+        padded = [(*rows, *[Row((0,) * width, -far, far)] * 2)[:2] for rows in chance.scenarios]
+        table = np.clip(
+            [[(*r.a, r.recourse, r.lower, r.upper) for r in s] for s in padded], -far, far
+        )
+        b = pyo.Block()
+        m.add_component(f"part{number}", b)
+        b.y = pyo.Var(bounds=(0, 2))
+
+        def sides(data, own=b.y if instance.has_recourse else 0):
+            for k in range(2):
+                body = sum(data[k, i] * m.x[i] for i in m.x) + data[k, width] * own
+                yield from (body >= data[k, width + 1], body <= data[k, width + 2])
+
+        keywords = {"rule": lambda _, row, sides=sides: list(sides(row))}
+        if form == "uncertain" or instance.has_recourse:
+            b.data = pyo.Param(range(2), range(width + 3), initialize=0, mutable=True)
+            b.rows = pyo.ConstraintList(rule=list(sides(b.data)))
+            keywords = {"uncertain": b.data, "recourse": b.y if instance.has_recourse else None}
+        b.cc = ChanceConstraint(
+            samples=table,
+            probabilities=[weight / sum(chance.weights) for weight in chance.weights],
+            risk=float(chance.risk),
+            **keywords,
+        )
+    return m

@@ -485,3 +485,17 @@ def test_all_forms_of_declaration_agree_with_enumeration(seed):
     for m in [template, blocks] if has_recourse else [template, blocks, traced]:
         assert optimum(m) == min(values)
     assert plain_optimum(template, "chance.bigm") == min(values)
+
+
+@pytest.mark.parametrize(
+    "axes", [(range(2), range(3)), (["b", "a"], np.arange(3) * 8), (np.arange(6),)]
+)
+def test_an_array_meets_an_index_of_lists_and_ranges_in_their_order(axes):
+    m = pyo.ConcreteModel()
+    m.demand, m.x = pyo.Param(*axes, initialize=0, mutable=True), pyo.Var(*axes)
+    m.cost = pyo.Objective(expr=sum(m.x.values()))
+    m.meet = pyo.Constraint(*axes, rule=lambda m, *j: m.x[j] >= m.demand[j])
+    table = np.arange(6.0).reshape(1, *map(len, axes))
+    m.cc = ChanceConstraint(uncertain=m.demand, samples=table, risk=0)
+    solve(m)
+    assert [m.x[j].value for j in itertools.product(*axes)] == pytest.approx(range(6))

@@ -45,6 +45,16 @@ def test_bigm_finds_the_optimum_or_proves_that_there_is_none(options, random):
     assert_exact(random_instance(random), **options)
 
 
+@pytest.mark.parametrize("form", ["rule", "uncertain"])
+@examples(2)
+@given(randoms)
+def test_a_table_of_samples_gives_the_same_optimum(form, random):
+    instance = random_instance(random, unbounded=False)
+    best = optimum(instance)
+    assert_exact(instance, best, form=form)
+    judge(instance, "ccp_penaltydc", best, form=form)
+
+
 def thin(random):
     """One point lies exactly on most rows, so the feasible set is often that point alone."""
     instance = random_instance(random, unbounded=False)

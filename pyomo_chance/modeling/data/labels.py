@@ -5,6 +5,8 @@ import math
 import numbers
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from itertools import chain, product
+from numbers import Integral
 from typing import Any
 
 from pyomo_chance.modeling.inputs import spread
@@ -98,15 +100,27 @@ def index_of(component: Any) -> list[Any]:
     return list(index if index.isfinite() else component.keys())
 
 
+def _in_order(factor: Any, component: Any) -> list[Any]:
+    """A set's members. Whole numbers, as from `np.arange`, have an order even where it has none."""
+    if factor.isordered():
+        return list(factor)
+    if all(isinstance(member, Integral) for member in factor):
+        return sorted(factor)
+    raise ValueError(
+        f"the index of {component.name} has no order, so the samples need labels. Pass a"
+        " DataFrame or a dict."
+    )
+
+
 def ordered_index(component: Any) -> tuple[list[Any], tuple[int, ...]]:
     """The indices in the order that unlabelled data has, and the shape of that data."""
     index, labels = component.index_set(), index_of(component)
-    if index.isfinite() and not index.isordered():
-        raise ValueError(
-            f"the index of {component.name} has no order, so the samples need labels. Pass a"
-            " DataFrame or a dict."
-        )
-    axes = list(index.subsets()) if index.isfinite() else [labels]
+    axes = [labels]
+    if index.isfinite():
+        # Pyomo can call a product of ordered sets unordered, so each factor is asked.
+        axes = [_in_order(factor, component) for factor in index.subsets()]
+        entries = (tuple(chain.from_iterable(map(spread, parts))) for parts in product(*axes))
+        labels = list(entries) if len(axes) > 1 else axes[0]
     shape = tuple(map(len, axes))
     if math.prod(shape) != len(labels):
         shape = (len(labels),)
