@@ -20,7 +20,7 @@ from pyomo_chance.search.finish import finishing_in_time
 from pyomo_chance.strategy.first_point import quick_answer
 from pyomo_chance.strategy.move_search import MoveSearch
 from pyomo_chance.strategy.proof import derive, gap_for, prove
-from pyomo_chance.strategy.turns import Turns
+from pyomo_chance.strategy.turns import Turns, is_plain_nlp
 from pyomo_chance.strategy.variable_risk import search_risks
 from pyomo_chance.subproblems.starts import presolved
 from pyomo_chance.subproblems.subproblem import Subproblem
@@ -29,6 +29,8 @@ from pyomo_chance.subproblems.subproblem import Subproblem
 _MOST_ROWS, _MOST_ENTRIES = 250_000, 1_000_000
 # Screening may bring a problem this many times larger within those limits.
 _SCREENED_FACTOR = 5
+# With more variables, a global search on a plain nonlinear program costs many times its solve.
+_MOST_GLOBAL_VARIABLES = 100
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,11 @@ def solve(run: Run, options: AutoOptions) -> Ending | None:
     reduced, gap = apply_quantile_bounds(problem), gap_for(problem, options.gap)
     search = MoveSearch(Subproblem(run, reduced))
     turns = Turns(run, search, reduced, gap)
+    large = len(problem.variables) > _MOST_GLOBAL_VARIABLES
+    if large and is_plain_nlp(run, reduced) and not run.clock.limited:
+        run.say("No scenario binds, so the engine's local optimum stands.")
+        turns.bound_once()
+        return Ending.OPTIMAL if run.gap_is_closed(gap) else None
     ending = _attempt_proof(run, problem, reduced, turns, gap)
     if ending is not None:
         return ending

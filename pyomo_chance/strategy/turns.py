@@ -38,7 +38,7 @@ class Turns:
         self._run, self._search, self._problem, self._gap = run, search, problem, gap
         self._works, self._bounds = [0.0], [-math.inf]
         self._reported = self._credit = 0.0
-        self._longest = _FIRST_VERDICT if _is_plain_nlp(run, problem) else _LONGEST_PROOF
+        self._longest = _FIRST_VERDICT if is_plain_nlp(run, problem) else _LONGEST_PROOF
         self._price = 1.0 if problem.is_convex_quadratic else _NONLINEAR_PRICE
         self._bounded = False
         self._error: BaseException | None = None
@@ -67,7 +67,7 @@ class Turns:
     def search_alone(self) -> None:
         """After the proof: search until progress stalls, or else until the time limit."""
         run, search = self._run, self._search
-        self._bound_once()
+        self.bound_once()
         with run.phase("search"):
             while search.can_move and not run.gap_is_closed(self._gap):
                 if search.stalled and not run.clock.limited:
@@ -78,7 +78,7 @@ class Turns:
 
     def _give_turn(self, proof_work: float) -> None:
         run, search = self._run, self._search
-        self._bound_once()
+        self.bound_once()
         if not search.can_move or (search.stalled and not run.clock.limited):
             return
         promising = self._is_promising()
@@ -90,7 +90,8 @@ class Turns:
             while self._credit > 0 and not self._is_closed():
                 self._credit -= search.step() * self._price
 
-    def _bound_once(self) -> None:
+    def bound_once(self) -> None:
+        """Add the bound that needs no branching."""
         run, x = self._run, self._run.x
         if x is not None and not self._bounded and not run.gap_is_closed(self._gap):
             self._bounded = True
@@ -122,12 +123,12 @@ class Turns:
         return self._works[-1] > self._longest or not self._is_promising()
 
 
-def _is_plain_nlp(run: Run, problem: Problem) -> bool:
-    """Whether the model is continuous, and all scenarios hold with room at the incumbent.
+def is_plain_nlp(run: Run, problem: Problem) -> bool:
+    """Whether the model is continuous and nonlinear, and all scenarios hold with room.
 
     Such a solve should cost about what its engine needs, so a proof gets only a short chance.
     """
     x, scenarios = run.x, problem.scenarios
-    if x is None or problem.program.has_integers:
+    if x is None or problem.program.has_integers or problem.is_convex_quadratic:
         return False
     return bool((scenarios.excess(x) < -scenarios.tolerance).all())

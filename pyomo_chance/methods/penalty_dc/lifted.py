@@ -20,8 +20,9 @@ from pyomo_chance.problem.scenarios import Scenarios
 from pyomo_chance.subproblems.starts import raise_if_infeasible
 from pyomo_chance.subproblems.subproblem import Subproblem, is_wide_and_dense
 
-# Beyond this multiple of the first penalty, the objective drowns in the engines' tolerances.
-_CEILING = 1e9
+# Beyond this multiple of the first penalty, the objective drowns in the engines' tolerances. A run
+# that continues another stops at this size too, where a typical cost is 1.
+_CEILING, _HIGHEST = 1e9, 1e12
 # The least growth of the penalty after an unbounded step, and when neither x nor z moves.
 _GROWTH_IF_UNBOUNDED, _GROWTH_IF_STUCK = 2.0, 4.0
 # Changes below these count as standing still: in x, relative and absolute, and in z.
@@ -85,7 +86,7 @@ class _Penalty:
 
     def __init__(self, values: Array, schedule: Schedule) -> None:
         self.values, self._schedule = values, schedule
-        self._ceiling = _CEILING * values.max(initial=1.0)
+        self._ceiling = min(_CEILING * values.max(initial=1.0), _HIGHEST)
         self._inner = self._retreats = 0
 
     @property
