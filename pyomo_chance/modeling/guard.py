@@ -14,7 +14,8 @@ from pyomo_chance.modeling.internals import calling_module, reset_calling_solver
 
 ADVICE = (
     "An ordinary solver or writer cannot take a ChanceConstraint. Solve with "
-    "SolverFactory('ccp'), or first apply TransformationFactory('chance.bigm')."
+    "SolverFactory('ccp'), or first apply TransformationFactory('chance.bigm'). A transformation"
+    " that rewrites constraints must come before the declaration."
 )
 # These are stopped as soon as they list the constraints. A persistent solver that failed later
 # would remember rows as added that it never got.

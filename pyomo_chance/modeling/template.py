@@ -179,6 +179,12 @@ class Survey:
             own = list({id(c): c for c in named if id(c) in self._stated}.values())
             self._add_helpers(recourse, own)
             bounded = [*self._variables(self._leaves_of(own)), *declared]
+        chosen.check_disjuncts(
+            chance,
+            self._block,
+            lambda part: not uncertain.keys().isdisjoint(self._scanner.leaves([part])),
+            None if declaration.constraints is None else own,
+        )
         rows = [(c, c.expr) for c in own if c.ctype is pyo.Constraint]
         leaves, bounds = self._leaves_of(own), []
         for variable, side, inside in self._uncertain_bounds(bounded, uncertain):

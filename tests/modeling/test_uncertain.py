@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.gdp import Disjunction
+from scipy import stats
 
 from pyomo_chance import ChanceConstraint, frontier, validate
 from tests.models import NAMES, printed, solve
@@ -499,3 +500,39 @@ def test_an_array_meets_an_index_of_lists_and_ranges_in_their_order(axes):
     m.cc = ChanceConstraint(uncertain=m.demand, samples=table, risk=0)
     solve(m)
     assert [m.x[j].value for j in itertools.product(*axes)] == pytest.approx(range(6))
+
+
+def either_source(first):
+    m = pyo.ConcreteModel()
+    m.d, m.x = pyo.Param(initialize=2, mutable=True), pyo.Var(range(3), bounds=(0, 30))
+    m.cost = pyo.Objective(expr=m.x[0] + 3 * m.x[1] + m.x[2])
+    m.stored = pyo.Constraint(expr=m.x[2] >= m.d)
+    m.either = Disjunction(expr=[[first(m)], [m.x[1] >= 20]])
+    m.cc = ChanceConstraint(uncertain=m.d, samples=DEMANDS, risk=0.2)
+    return m
+
+
+@pytest.mark.parametrize("first", [lambda m: m.x[0] - m.d >= 0, lambda m: m.d * m.x[0] >= 9])
+def test_a_value_that_the_hull_froze_is_refused(first):
+    m = either_source(first)
+    pyo.TransformationFactory("gdp.hull").apply_to(m)
+    with pytest.raises(ValueError, match=r"cc: gdp\.hull .* either_disjuncts\[0\].*gdp\.bigm"):
+        solve(m)
+
+
+def test_the_hull_keeps_a_side_by_itself_and_mbigm_warns():
+    m = either_source(lambda m: m.x[0] >= m.d)
+    assert optimum(pyo.TransformationFactory("gdp.hull").create_using(m)) == 16
+    pyo.TransformationFactory("gdp.mbigm").apply_to(m, solver=pyo.SolverFactory("highs"), threads=1)
+    with pytest.warns(UserWarning, match=r"cc: gdp\.mbigm computes the M"):
+        solve(m)
+
+
+def test_the_labels_of_a_table_of_means_meet_the_index():
+    m = pyo.ConcreteModel()
+    m.d = pyo.Param(["south", "north"], ["mon"], initialize=0, mutable=True)
+    m.x = pyo.Var()
+    m.cost, m.meet = pyo.Objective(expr=m.x), pyo.Constraint(expr=m.x >= m.d["south", "mon"])
+    means = pd.DataFrame({"mon": {"north": 10, "south": 100}})
+    m.cc = ChanceConstraint(uncertain=m.d, distribution=stats.norm(means, 1), risk=0.05)
+    assert optimum(m) == stats.norm(100, 1).isf(0.05)

@@ -127,11 +127,13 @@ class SciPy:
     def draw(self, rng: np.random.Generator, count: int) -> Any:
         # SciPy drops the axes of length 1 from some draws.
         table = self._draw(rng, count).reshape(count, *self.shape)
-        if self._labels is None or self.shape != (len(self._labels),):
+        if self._labels is None or self.shape != tuple(map(len, self._labels)):
             return table
         import pandas
 
-        return pandas.DataFrame(table, columns=self._labels)
+        rows, *columns = self._labels
+        labels = pandas.MultiIndex.from_product(self._labels) if columns else rows
+        return pandas.DataFrame(table.reshape(count, -1), columns=labels)
 
     def _draw(self, rng: np.random.Generator, count: int) -> Array:
         if hasattr(self.law, "sample"):
@@ -157,12 +159,13 @@ def _source(given: Any, title: str) -> Function | SciPy:
 
 
 def _labels(law: Any, title: str) -> Any:
-    """The index of the parameters that are pandas Series, which SciPy itself pairs by position."""
+    """The axes of the parameters that are pandas objects, which SciPy itself pairs by position."""
     parameters = [*getattr(law, "args", ()), *getattr(law, "kwds", {}).values()]
-    indexes = [p.index for p in parameters if hasattr(p, "iloc") and p.ndim == 1]
-    if any(not index.equals(indexes[0]) for index in indexes):
+    axes = sorted((p.axes for p in parameters if hasattr(p, "iloc")), key=len, reverse=True)
+    # NumPy aligns the last axes.
+    if any(not a.equals(b) for own in axes for a, b in zip(own[::-1], axes[0][::-1])):
         raise ValueError(
-            f"the parameters of {title} are Series with different indexes, and SciPy pairs them by"
-            " position. Put them in the same order."
+            f"the parameters of {title} are Series or tables with different indexes, and SciPy"
+            " pairs them by position. Put them in the same order."
         )
-    return indexes[0] if indexes else None
+    return axes[0] if axes else None
