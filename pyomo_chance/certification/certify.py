@@ -32,6 +32,9 @@ from pyomo_chance.problem.recount import Recount, recount
 _SHARE_OF_TIME = 0.45
 # Newton steps only refine an answer, so they get less.
 _SHARE_FOR_NEWTON = 0.2
+# A path needs no safer end if it begins at this share of the answer's failures. Otherwise it gets
+# the answers at these shares of the risk.
+_SAFE_SHARE, _LOWER_RISKS = 0.5, (0.7, 0.45, 0.2)
 # The share of a test's draws on which its speed is measured, with draws of their own.
 _REHEARSAL = 0.02
 # Numbers that a row takes in memory beside its coefficients.
@@ -116,7 +119,7 @@ class _Trial:
         if steered is None or steered.outcome.best is None:
             return self._without_answer(steered), {}
         stretching = self._steering.stretching(steered)
-        path = self._path_around(steered.outcome.best, stretching)
+        path = self._path_around(steered, stretching)
         self._note_time("path")
         walks = self._test(path)
         passed, objective = walks[-1].passed, stretching.problem.objective_at
@@ -133,14 +136,38 @@ class _Trial:
         }
         return self._outcome(Ending.FEASIBLE, best, [_claim(self._task.tested)]), certificates
 
-    def _path_around(self, answer: Recount, stretching: Stretching) -> Path:
+    def _path_around(self, steered: Steered, stretching: Stretching) -> Path:
+        answer = steered.outcome.best
+        assert answer is not None
         clock, problem, tested = self._clock, stretching.problem, stretching.tested
         if tested.all():
             with clock.allowing(_SHARE_FOR_NEWTON * clock.remaining):
                 answer = newton.refined(problem, answer, stretching.solve)
         corners = stretching.corners(answer, clock, _SHARE_OF_TIME * clock.remaining, bold=True)
+        corners = [*self._safer_than(corners[0], answer, steered, stretching), *corners]
         joined = [stretching.joins(*pair) for pair in pairwise(corners)]
         return Path.through(corners, joined, with_scenarios(problem, tested))
+
+    def _safer_than(
+        self, safest: Array, answer: Recount, steered: Steered, stretching: Stretching
+    ) -> list[Array]:
+        """Answers at lower risks, the safest first, where no stretch got far from the answer.
+
+        Two-sided rows leave little room to stretch: there safety takes another selection.
+        """
+        found: list[Array] = []
+        failing, own = stretching.failing(safest), stretching.failing(answer.x)
+        if failing <= _SAFE_SHARE * own or self._recourse.any():
+            return found
+        with self._clock.allowing(_SHARE_OF_TIME * self._clock.remaining):
+            for share in _LOWER_RISKS:
+                best = self._steering.at_lower_risk(steered, share)
+                if best is None:
+                    break
+                if stretching.failing(best.x) < failing:
+                    found.insert(0, best.x)
+                    failing = stretching.failing(best.x)
+        return found
 
     def _test(self, path: Path) -> list[Walk]:
         """Each constraint walks what the ones before it have passed, while any of that is left."""

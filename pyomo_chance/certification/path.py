@@ -108,6 +108,11 @@ class Stretching:
         distinct = [x for x, bolder in pairwise(ordered) if not np.array_equal(x, bolder)]
         return [*distinct, ordered[-1]]
 
+    def failing(self, x: Array) -> float:
+        """The weight of the tested scenarios that fail at a point."""
+        scenarios = self.problem.scenarios
+        return float(scenarios.weights @ (failed_scenarios(scenarios, x) & self.tested))
+
     def joins(self, first: Array, second: Array) -> bool:
         """Whether the line between two corners is feasible, as far as its middle shows."""
         whole = self.problem.variables.integer & (self.problem.owner < 0)

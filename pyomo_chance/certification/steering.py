@@ -39,14 +39,16 @@ class Solver:
         method: Solves a problem whose answer is final.
         steering: Solves a problem whose answer only steers.
         enforcing: Solves one in which every scenario must hold, which is an ordinary program.
+        quickly: Solves one whose answer is welcome but not needed, and so gives up early.
         most_scenarios: The most scenarios on which `steering` is quick.
-        options: The options of all three.
+        options: The options of all four.
         refuse: Raises if the solver cannot take a model.
     """
 
     method: Method
     steering: Method
     enforcing: Method
+    quickly: Method
     most_scenarios: int
     options: Options
     refuse: Callable[[Reading], None]
@@ -98,6 +100,14 @@ class Steering:
             return self._solve(self.solver.enforcing, corner, steered.reading, None).best
 
         return Stretching(steered.view.problem, steered.tested, solve, self.task.forms)
+
+    def at_lower_risk(self, steered: Steered, share: float) -> Recount | None:
+        """The steering answer with this share of each tested constraint's budget."""
+        problem = steered.view.problem
+        for number, chance in enumerate(problem.scenarios.chances):
+            if steered.tested[chance.span].any():
+                problem = problem.at_risk(number, share * chance.allowance / len(chance))
+        return self._solve(self.solver.quickly, problem, steered.reading, None).best
 
     def _most_scenarios(self) -> int:
         problem, most = self.task.reading.problem, self.solver.most_scenarios

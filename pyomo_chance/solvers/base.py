@@ -117,8 +117,8 @@ class ChanceSolver:
     def for_certification(self, options: Options) -> Solver:
         recipe, refuse = self.recipe, partial(self.refuse, options=options)
         steer = partial(recipe.manner, recipe.method)
-        enforce = partial(steering.enforcing, steer)
-        return Solver(recipe.method, steer, enforce, recipe.most_scenarios, options, refuse)
+        methods = (recipe.method, steer, partial(steering.enforcing, steer), steering.quickly)
+        return Solver(*methods, recipe.most_scenarios, options, refuse)
 
     def _run(
         self, reading: Reading, options: Options, clock: Clock, tee: bool

@@ -43,12 +43,19 @@ def enforcing(own: Method, run: Run, options: Options) -> Ending | None:
     return as_last_resort(own, run, options)
 
 
+def quickly(run: Run, options: Options) -> Ending | None:
+    """Run `ccp_penaltydc`, or nothing where it cannot take the problem."""
+    if not run.problem.is_smooth:
+        return None
+    quick = SolverFactory("ccp_penaltydc").recipe
+    return quick.method(run, quick.options(options.seed, options.ipopt_options))
+
+
 def as_last_resort(own: Method, run: Run, options: Options) -> Ending | None:
     """Run `ccp_penaltydc`, and `own` only where that cannot, or fails at choosing scenarios."""
     problem = run.problem
     if not problem.is_smooth or problem.has_variable_risk:
         return own(run, options)
-    quick = SolverFactory("ccp_penaltydc").recipe
-    ending = quick.method(run, quick.options(options.seed, options.ipopt_options))
+    ending = quickly(run, options)
     has_failed = run.x is None and ending is not Ending.UNBOUNDED
     return own(run, options) if has_failed and problem.scenarios.budgets.any() else ending

@@ -347,3 +347,24 @@ def test_calibrate_reaches_beyond_a_risk_of_zero():
     assert new[-1 - allowed] <= m.x.value == found.objective <= new[-1 - allowed] + 0.002
     assert (found.risk, found.reliability) == (0, (200 - allowed) / 200)
     assert found.lower_bound >= 0.9
+
+
+def test_two_sided_rows_get_a_safe_end_from_lower_risks():
+    """Only a mix of more sources keeps within the band more often, and no stretch finds it."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(6), bounds=(0, None))
+    m.cost = pyo.Objective(expr=sum((1 + i) * m.x[i] for i in m.x))
+    passed = []
+    for seed in range(4):
+        m.del_component("cc")
+        m.cc = pc.ChanceConstraint(
+            samples=np.random.default_rng(seed).normal(1, 0.2, (600, 6)),
+            rule=lambda m, r: (8, r @ m.x, 12),
+            risk=0.1,
+            confidence=0.95,
+        )
+        if ended(solve(m)) == "feasible":
+            x = np.array([v.value for v in m.x.values()])
+            passed.append(np.diff(stats.norm(x.sum(), 0.2 * np.linalg.norm(x)).cdf([8, 12]))[0])
+    assert len(passed) == 4
+    assert min(passed) >= 0.9
