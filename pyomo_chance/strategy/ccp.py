@@ -3,6 +3,7 @@
 The order of the work never depends on the time limit, which only cuts it short or lets it go on.
 """
 
+import math
 from dataclasses import dataclass
 
 from pyomo_chance.core.options import FRACTION, LocalOptions, Options, option
@@ -29,6 +30,8 @@ from pyomo_chance.subproblems.subproblem import Subproblem
 _MOST_ROWS, _MOST_ENTRIES = 250_000, 1_000_000
 # Screening may bring a problem this many times larger within those limits.
 _SCREENED_FACTOR = 5
+# An engine can work for long without a report. With no time limit, the clock ends a proof here.
+_LONGEST_SECONDS = 120.0
 # With more variables, a global search on a plain nonlinear program costs many times its solve.
 _MOST_GLOBAL_VARIABLES = 100
 
@@ -101,6 +104,7 @@ def _attempt_proof(
             run.say("No proof is tried, because too many rows can bind.")
             return None
         run.say("The exact reformulation takes turns with a search, by their progress.")
-        ending = prove(run, problem, formulation, Search(gap=gap, watch=turns.watch))
+        seconds = math.inf if run.clock.limited else _LONGEST_SECONDS
+        ending = prove(run, problem, formulation, Search(gap, seconds=seconds, watch=turns.watch))
     turns.raise_pending()
     return ending

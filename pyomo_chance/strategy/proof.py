@@ -78,7 +78,7 @@ def prove(
         run.note(f"Optimality is not proven, because {caveat}.")
     for _ in range(_ATTEMPTS):
         reserve = min(_RESERVE, _RESERVE_SHARE * run.clock.remaining)
-        limited = replace(search, seconds=run.clock.remaining - reserve)
+        limited = replace(search, seconds=min(search.seconds, run.clock.remaining - reserve))
         solution = _solve(run, problem, replace(formulation, program=program), limited, backend)
         if solution.status is Status.UNBOUNDED:
             return Ending.UNBOUNDED

@@ -1,7 +1,7 @@
 """A local method for risks that are variables, built on the methods for fixed risks.
 
-It is a trust-region method in the risks. Each step solves a problem with fixed budgets whose rows
-give way as their risk variable rises. Neighbouring budgets are then tried one at a time.
+After a coarse scan it is a trust-region method in the risks. Each step solves a problem with fixed
+budgets whose rows give way as their risk variable rises. Neighbouring budgets are then tried.
 """
 
 from collections.abc import Iterator
@@ -29,8 +29,12 @@ from pyomo_chance.subproblems.selection import better_than
 from pyomo_chance.subproblems.starts import presolved, raise_if_infeasible, typical_slack
 from pyomo_chance.subproblems.subproblem import Subproblem
 
+# The scan tries these shares of the range that the bounds of the risks allow.
+_SCAN = (0.5, 1.0, 0.25, 0.1)
 # The first trust region, as a share of the range that each risk's bounds allow, and the most steps.
 _FIRST_RADIUS, _MOST_STEPS = 0.25, 30
+# All steps together get about five seconds of work.
+_ALL_STEPS = 10 * exchange.WORK
 # Shares of the work for the local search in a step and at a neighbour, and for all neighbours.
 _STEP_SHARE, _NEIGHBOUR_SHARE, _ALL_NEIGHBOURS = 0.02, 0.2, 2
 # Many steps run the penalty method, so it goes four times as fast as on its own.
@@ -61,7 +65,10 @@ def search_risks(run: Run, work: float) -> None:
         if local_search_for(problem) is LocalSearch.TABU:
             tabu.search(run, problem, _best_on_average(run, problem), max(work, _LEAST_WORK))
         if run.x is None or local_search_for(problem) is not LocalSearch.TABU:
-            search.trust_region()
+            search.scan()
+            # Recourse hides a scenario's slack, and with it the slope of the quantile.
+            if not problem.has_recourse or run.x is None:
+                search.trust_region()
             search.neighbours()
 
 
@@ -86,16 +93,30 @@ class _RiskSearch:
         self._lowest = np.where(self._free, np.minimum(lowest, self._highest), self._highest)
         self._elastic = Subproblem(run, problem.relaxed().without_objective())
 
+    def scan(self) -> None:
+        """Solve at a few fixed risks, unless the objective cares for nothing but the risk."""
+        objective = self._problem.program.objective
+        if objective.is_linear and not np.delete(objective.cost, self._columns[self._free]).any():
+            return
+        tried = dict.fromkeys(
+            tuple(np.floor(self._lowest + s * (self._highest - self._lowest))) for s in _SCAN
+        )
+        for levels in map(self._within_bounds, map(np.array, tried)):
+            model, start = at_levels(self._problem, levels), self._problem.starting_point()
+            found = self._solve(model, start, _STEP_SHARE * self._work, afresh=True)
+            if found is not None:
+                self._pay_for(found, levels)
+
     def trust_region(self) -> None:
         """Take steps, and halve the region after each that gains nothing."""
         run, x = self._run, self._least_violation()
-        levels = self._levels_at(x)
+        levels, deadline = self._levels_at(x), run.tally.work + _ALL_STEPS
         self._pay_for(x, levels)
         radius = _FIRST_RADIUS * (self._highest - self._lowest)
         for _ in range(_MOST_STEPS):
             if run.x is not None:
                 x, levels = run.x, self._levels_at(run.x)
-            if radius.max() < 1:
+            if radius.max() < 1 or run.tally.work > deadline:
                 return
             before = run.value
             model = tilted(self._problem, levels, self._slopes(x, levels, radius), radius)
@@ -135,9 +156,9 @@ class _RiskSearch:
             levels, margin = centre + change, _MARGIN * self._free
             if (levels != self._within_bounds(levels)).any():
                 continue
-            if change.max() <= 0:
+            if change.max() <= 0 and not problem.has_recourse:
                 yield tilted(problem, levels, self._slopes(x, levels, margin), margin), levels
-            if change.sum() >= 0:
+            if change.sum() >= 0 or problem.has_recourse:
                 yield at_levels(problem, levels), levels
 
     def _least_violation(self) -> Array:

@@ -15,7 +15,6 @@ from pyomo_chance.core.run import Run
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.engine import Engine
 from pyomo_chance.engines.solution import Solution, Status
-from pyomo_chance.search import exchange
 from tests.models import NAMES, blend, ended, printed, solve, stock, values, yields
 
 
@@ -92,7 +91,7 @@ def test_a_stalling_engine_meets_the_time_limit(solver, monkeypatch):
     assert_sound(m, results)
 
 
-@pytest.mark.parametrize("solver", ["ccp_penaltydc", "ccp_adm", "ccp_regularized"])
+@pytest.mark.parametrize("solver", ["ccp", "ccp_penaltydc", "ccp_adm", "ccp_regularized"])
 def test_a_limit_during_the_iterations_leaves_time_to_finish(solver, monkeypatch):
     """The clock jumps at the first iterate, when only the robust point is known to be feasible."""
     now, record = [0.0], Run.record
@@ -104,13 +103,6 @@ def test_a_limit_during_the_iterations_leaves_time_to_finish(solver, monkeypatch
     assert m.cc.reliability() == pytest.approx(0.9)
     assert results.chance.objective < 0.97 * solve(blend(risk=0)).chance.objective
     assert_sound(m, results)
-
-
-def test_ccp_keeps_a_point_ready_during_a_long_penalty_phase(monkeypatch):
-    monkeypatch.setattr(exchange, "WORK", 0)
-    history = solve(blend(), "ccp").chance.history
-    assert history[0].reliability < 0.9 <= history[1].reliability < 1
-    assert history[2].phase == "penalty"
 
 
 @pytest.mark.parametrize("solver", NAMES)
