@@ -18,10 +18,10 @@ from pyomo_chance.problem.presolve import apply_quantile_bounds
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.search import exchange
 from pyomo_chance.search.finish import finishing_in_time
-from pyomo_chance.strategy.first_point import quick_answer
+from pyomo_chance.strategy.first_point import WARM_WORK, quick_answer
 from pyomo_chance.strategy.move_search import MoveSearch
 from pyomo_chance.strategy.proof import derive, gap_for, prove
-from pyomo_chance.strategy.turns import Turns, is_plain_nlp
+from pyomo_chance.strategy.turns import Turns, has_tight_formulation, is_plain_nlp
 from pyomo_chance.strategy.variable_risk import search_risks
 from pyomo_chance.subproblems.starts import presolved
 from pyomo_chance.subproblems.subproblem import Subproblem
@@ -83,7 +83,8 @@ def _first_point(run: Run, _: LocalOptions) -> None:
         search_risks(run, exchange.WORK)
     else:
         run.say("The model is smooth, so a fast local method goes first.")
-        quick_answer(Subproblem(run, problem), exchange.WORK)
+        work = WARM_WORK if has_tight_formulation(run.problem) else exchange.WORK
+        quick_answer(Subproblem(run, problem), work)
 
 
 def _attempt_proof(

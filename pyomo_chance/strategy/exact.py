@@ -11,15 +11,14 @@ from pyomo_chance.core.run import Run
 from pyomo_chance.engines.solution import Search
 from pyomo_chance.problem.presolve import apply_quantile_bounds
 from pyomo_chance.problem.problem import Problem
-from pyomo_chance.search import exchange
-from pyomo_chance.strategy.first_point import quick_answer
+from pyomo_chance.strategy.first_point import WARM_WORK, quick_answer
 from pyomo_chance.strategy.proof import derive, gap_for, prove
 from pyomo_chance.strategy.variable_risk import search_risks
 from pyomo_chance.subproblems.starts import presolved
 from pyomo_chance.subproblems.subproblem import Subproblem
 
-# The warm start may use this share of a time limit, and this much work on its local search.
-_WARM_SHARE, _WARM_WORK = 1 / 3, exchange.WORK / 4
+# The warm start may use this share of a time limit.
+_WARM_SHARE = 1 / 3
 _SOLVER = declare.Check(
     "a Pyomo solver or its name", lambda v: isinstance(v, str) or callable(v) or hasattr(v, "solve")
 )
@@ -59,7 +58,7 @@ def solve(run: Run, options: BigMOptions) -> Ending | None:
 
 def warm_start(run: Run, problem: Problem) -> None:
     if problem.has_variable_risk:
-        search_risks(run, _WARM_WORK)
+        search_risks(run, WARM_WORK)
         return
     subproblem = Subproblem(run, apply_quantile_bounds(problem))
-    quick_answer(subproblem, _WARM_WORK)
+    quick_answer(subproblem, WARM_WORK)

@@ -3,11 +3,14 @@
 from pyomo_chance.methods.penalty_dc import lifted
 from pyomo_chance.methods.penalty_dc.method import on_relaxation
 from pyomo_chance.methods.penalty_dc.schedule import Schedule
-from pyomo_chance.search import rounding
+from pyomo_chance.search import exchange, rounding
 from pyomo_chance.search.descent import local_optimum
 from pyomo_chance.search.finish import finish, search_integers, without_scenarios
 from pyomo_chance.subproblems.selection import Selection
 from pyomo_chance.subproblems.subproblem import Subproblem
+
+# The work on the local search if the point only serves to start a proof.
+WARM_WORK = exchange.WORK / 4
 
 
 def quick_answer(

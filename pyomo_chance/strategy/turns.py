@@ -7,6 +7,8 @@ All shares are in the tally's units of work, so the same seed gives the same tur
 import bisect
 import math
 
+import numpy as np
+
 from pyomo_chance.core.run import Run
 from pyomo_chance.engines.clock import Stopped
 from pyomo_chance.problem.problem import Problem
@@ -16,6 +18,9 @@ from pyomo_chance.strategy.move_search import MoveSearch
 
 # The proof runs alone for this long, which is enough for most small models.
 _HEAD_START = WORK / 2
+# With a tight formulation it finds the optimum sooner than the search does, so it runs alone for
+# this long while it is promising.
+_HEAD_START_IF_TIGHT = 5 * WORK
 # It is judged from this much work on. It is promising if the second half of its work so far has
 # left no more than this share of the gap.
 _FIRST_VERDICT, _REMAINING_SHARE = WORK, 0.85
@@ -40,6 +45,9 @@ class Turns:
         self._reported = self._credit = 0.0
         self._longest = _FIRST_VERDICT if is_plain_nlp(run, problem) else _LONGEST_PROOF
         self._price = 1.0 if problem.is_convex_quadratic else _NONLINEAR_PRICE
+        self._head_start = (
+            _HEAD_START_IF_TIGHT if has_tight_formulation(run.problem) else _HEAD_START
+        )
         self._bounded = False
         self._error: BaseException | None = None
 
@@ -82,6 +90,8 @@ class Turns:
         if not search.can_move or (search.stalled and not run.clock.limited):
             return
         promising = self._is_promising()
+        if promising and self._works[-1] <= self._head_start:
+            return
         if promising:
             self._credit += proof_work * (1.0 if search.is_gaining else _TRAILING)
         else:
@@ -121,6 +131,12 @@ class Turns:
         if self._run.clock.limited:
             return False
         return self._works[-1] > self._longest or not self._is_promising()
+
+
+def has_tight_formulation(problem: Problem) -> bool:
+    """Whether the model is linear, and the scenarios differ only in their constants."""
+    scenarios = problem.scenarios
+    return problem.is_linear and len(scenarios.bodies) <= len(np.unique(scenarios.family))
 
 
 def is_plain_nlp(run: Run, problem: Problem) -> bool:

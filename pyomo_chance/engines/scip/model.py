@@ -177,8 +177,9 @@ class _Builder:
     def set_objective(self, program: Program) -> None:
         objective = program.objective
         total = quicksum(c * v for c, v in zip(objective.cost.tolist(), self.x) if c)
+        roots = None if objective.curved else objective.square_roots()
         # SCIP takes only a linear objective, so variables stand above the rest.
-        if not objective.curved and (roots := objective.square_roots()) is not None:
+        if roots is not None:
             # Single squares need far fewer cuts than their sum.
             for part, start in zip(self._sums(roots, self.x), roots @ self._variables.start):
                 root = self._variable(-np.inf, np.inf, start)
