@@ -35,6 +35,8 @@ _SCAN = (0.5, 1.0, 0.25, 0.1)
 _FIRST_RADIUS, _MOST_STEPS = 0.25, 30
 # All steps together get about five seconds of work.
 _ALL_STEPS = 10 * exchange.WORK
+# A count of failures has wide plateaus, so the tabu search goes on for so many rounds without gain.
+_IDLE_ROUNDS = 3
 # Shares of the work for the local search in a step and at a neighbour, and for all neighbours.
 _STEP_SHARE, _NEIGHBOUR_SHARE, _ALL_NEIGHBOURS = 0.02, 0.2, 2
 # Many steps run the penalty method, so it goes four times as fast as on its own.
@@ -63,13 +65,22 @@ def search_risks(run: Run, work: float) -> None:
     problem, search = presolved(run), _RiskSearch(run, work)
     with run.phase("risk"):
         if local_search_for(problem) is LocalSearch.TABU:
-            tabu.search(run, problem, _best_on_average(run, problem), max(work, _LEAST_WORK))
+            _tabu_until_stalled(run, problem, max(work, _LEAST_WORK))
         if run.x is None or local_search_for(problem) is not LocalSearch.TABU:
             search.scan()
             # Recourse hides a scenario's slack, and with it the slope of the quantile.
             if not problem.has_recourse or run.x is None:
                 search.trust_region()
             search.neighbours()
+
+
+def _tabu_until_stalled(run: Run, problem: Problem, work: float) -> None:
+    """Search in rounds of `work`. Here the tabu search is the whole method, and not its polish."""
+    guess, idle, deadline = _best_on_average(run, problem), 0, run.tally.work + _ALL_STEPS
+    while idle < _IDLE_ROUNDS and run.tally.work < deadline:
+        before = run.value
+        tabu.search(run, problem, guess, work)
+        idle = 0 if _gains(run, before) else idle + 1
 
 
 def _best_on_average(run: Run, problem: Problem) -> Array:
