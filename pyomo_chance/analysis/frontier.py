@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from pyomo_chance.analysis import statistics
@@ -118,16 +118,22 @@ def tabulate(
 ) -> Frontier:
     names, rows = [variable.name for variable in sweep.reading.variables], []
     for solved in solutions:
-        figures: list[Any] = [None] * 5
-        values = {}
-        if (best := solved.best) is not None:
-            figures[:2] = (
-                sweep.reading.sense * best.objective,
-                float(best.reliability[sweep.number]),
+        best = solved.best
+        row = FrontierRow(
+            solved.risk, None, None, None, None, None, solved.status, solved.message, {}
+        )
+        if best is not None:
+            row = replace(
+                row,
+                objective=sweep.reading.sense * best.objective,
+                reliability=float(best.reliability[sweep.number]),
+                values=dict(zip(names, best.x.tolist())),
             )
-            values = dict(zip(names, best.x.tolist()))
-            if holdout is not None:
-                validation = holdout.judge(sweep.values(best), confidence)
-                figures[2:] = validation.reliability, *validation.interval
-        rows.append(FrontierRow(*(solved.risk, *figures, solved.status, solved.message, values)))
+        if best is not None and holdout is not None:
+            validation = holdout.judge(sweep.values(best), confidence)
+            low, high = validation.interval
+            row = replace(
+                row, holdout_reliability=validation.reliability, holdout_low=low, holdout_high=high
+            )
+        rows.append(row)
     return Frontier(tuple(rows))

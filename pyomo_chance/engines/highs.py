@@ -2,7 +2,6 @@
 
 from contextlib import nullcontext
 from dataclasses import replace
-from itertools import count
 from typing import Any
 
 import highspy
@@ -37,8 +36,9 @@ _OPTIONS = {
 _POLLED_ENTRIES = 200_000
 # Enough nodes to find the point that presolve lost, and few enough to cost little without one.
 _RECHECK_NODES = 100
-# The work between two calls from a branch and bound, fitted to measured times.
-_WORK_PER_CALL, _WORK_PER_ENTRY = 3e4, 12
+# The work of a step of a branch and bound, fitted to measured times: a fixed part, and a part for
+# each coefficient in a round of cuts and at a node.
+_WORK_PER_STEP, _ROUND_PER_ENTRY, _NODE_PER_ENTRY = 3e4, 12, 2
 
 
 class Highs:
@@ -170,13 +170,17 @@ class WarmLP:
 
 
 def _subscribe_watch(highs: Any, search: Search, entries: int) -> None:
-    """HiGHS reports no simplex steps. It calls after each node or round of cuts, so calls count."""
-    watch, offer, calls = search.watch, search.offer, count(1)
+    """HiGHS reports no simplex steps. It calls after a round of cuts or after a batch of nodes."""
+    watch, offer, work, nodes = search.watch, search.offer, 0.0, 0
 
     def report(event: Any) -> None:
-        work = next(calls) * (_WORK_PER_CALL + _WORK_PER_ENTRY * entries)
-        if watch is not None and watch(event.data_out.mip_dual_bound, work):
-            event.interrupt()
+        nonlocal work, nodes
+        batch, nodes = event.data_out.mip_node_count - nodes, event.data_out.mip_node_count
+        for _ in range(max(batch, 1)):
+            work += _WORK_PER_STEP + entries * (_NODE_PER_ENTRY if batch > 0 else _ROUND_PER_ENTRY)
+            if watch is not None and watch(event.data_out.mip_dual_bound, work):
+                event.interrupt()
+                return
 
     def supply(event: Any) -> None:
         x = None if offer is None else offer()

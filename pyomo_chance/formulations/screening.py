@@ -101,7 +101,8 @@ def _with_bounds_from(relaxation: Program, problem: Problem, engine: Engine) -> 
             objective = Objective(-sign * np.eye(1, width, column)[0])
             solution = engine.solve(replace(relaxation, objective=objective), extends=True)
             if solution.solved and solution.x is not None:
-                bounds[column] = sign * min(sign * bounds[column], loosened(-solution.bound))
+                farthest = np.minimum(sign * bounds[column], loosened(-solution.bound))
+                bounds[column] = sign * farthest
                 reached[1] |= solution.x[: len(upper)] >= variables.upper
                 reached[-1] |= solution.x[: len(lower)] <= variables.lower
     lower, upper = (

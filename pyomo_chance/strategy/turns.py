@@ -29,13 +29,12 @@ _FIRST_VERDICT, _REMAINING_SHARE = WORK, 0.85
 _COSTLY_STEP, _MOST_PATIENCE = 8e5, 10
 # A gap below this share of the objective often closes all at once, so it gets this much anyway.
 _SMALL_GAP, _PATIENCE_IF_SMALL = 0.01, 20 * WORK
-# Without a time limit even a promising proof ends here, after about a minute.
+# Without a time limit, a proof that has had that much goes on only if its pace would close the gap
+# within this much, about a minute.
 _LONGEST_PROOF = 120 * WORK
 # The search's work for each unit of the proof's, when only the search progresses, when only the
 # proof does, and when neither does. While both do, they share evenly.
 _LEADING, _TRAILING, _IDLE = 4.0, 0.2, 2.0
-# The tally charges a small nonlinear program too little for the time that Ipopt takes to start.
-_NONLINEAR_PRICE = 4.0
 
 
 class Turns:
@@ -44,7 +43,6 @@ class Turns:
         self._works, self._bounds = [0.0], [-math.inf]
         self._reported = self._credit = 0.0
         self._longest = _FIRST_VERDICT if is_plain_nlp(run, problem) else _LONGEST_PROOF
-        self._price = 1.0 if problem.is_convex_quadratic else _NONLINEAR_PRICE
         self._head_start = (
             _HEAD_START_IF_TIGHT if has_tight_formulation(run.problem) else _HEAD_START
         )
@@ -77,17 +75,16 @@ class Turns:
         run, search = self._run, self._search
         self.bound_once()
         with run.phase("search"):
-            while search.can_move and not run.gap_is_closed(self._gap):
-                if search.stalled and not run.clock.limited:
-                    run.say("Progress has stalled.")
-                    break
+            while self._search_goes_on() and not run.gap_is_closed(self._gap):
                 search.step()
+            if search.stalled:
+                run.say("Progress has stalled.")
             search.settle()
 
     def _give_turn(self, proof_work: float) -> None:
         run, search = self._run, self._search
         self.bound_once()
-        if not search.can_move or (search.stalled and not run.clock.limited):
+        if not self._search_goes_on():
             return
         promising = self._is_promising()
         if promising and self._works[-1] <= self._head_start:
@@ -97,8 +94,11 @@ class Turns:
         else:
             self._credit += proof_work * (_IDLE if search.stalled else _LEADING)
         with run.phase("search"):
-            while self._credit > 0 and not self._is_closed():
-                self._credit -= search.step() * self._price
+            while self._credit > 0 and self._search_goes_on() and not self._is_closed():
+                self._credit -= search.step()
+
+    def _search_goes_on(self) -> bool:
+        return self._search.can_move and (self._run.clock.limited or not self._search.stalled)
 
     def bound_once(self) -> None:
         """Add the bound that needs no branching."""
@@ -116,21 +116,31 @@ class Turns:
 
     def _is_promising(self) -> bool:
         work, bound = self._works[-1], self._bounds[-1]
-        earlier = self._bounds[bisect.bisect(self._works, work / 2) - 1]
         patience = min(max(_COSTLY_STEP * len(self._works) / max(work, 1.0), 1), _MOST_PATIENCE)
         if work < patience * _FIRST_VERDICT or self._run.x is None:
             return True
         gap, value = self._run.value - bound, self._run.value
         if gap <= _SMALL_GAP * abs(value) and work < _PATIENCE_IF_SMALL:
             return True
-        return gap < math.inf and gap <= _REMAINING_SHARE * (value - earlier)
+        return gap < math.inf and gap <= _REMAINING_SHARE * (value - self._bound_halfway())
+
+    def _bound_halfway(self) -> float:
+        return self._bounds[bisect.bisect(self._works, self._works[-1] / 2) - 1]
+
+    def _is_in_reach(self) -> bool:
+        """Whether the pace of the second half so far would close the gap within the most work."""
+        work, bound = self._works[-1], self._bounds[-1]
+        if work < _PATIENCE_IF_SMALL or self._run.x is None or work > self._longest:
+            return work <= self._longest
+        pace = (bound - self._bound_halfway()) / (work / 2)
+        return pace * (self._longest - work) >= self._run.value - bound
 
     def _should_stop(self) -> bool:
         if self._is_closed():
             return True
         if self._run.clock.limited:
             return False
-        return self._works[-1] > self._longest or not self._is_promising()
+        return not (self._is_promising() and self._is_in_reach())
 
 
 def has_tight_formulation(problem: Problem) -> bool:

@@ -1,12 +1,20 @@
 """How `ccp` shares its work between the proof and the search."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 from pyomo_chance import ChanceConstraint
+from pyomo_chance.core.options import Options
+from pyomo_chance.core.run import Run
+from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.engine import Engine
+from pyomo_chance.modeling.reading.reader import read
+from pyomo_chance.search.exchange import WORK
 from pyomo_chance.strategy import moves, turns
+from pyomo_chance.strategy.move_search import MoveSearch
 from tests.models import blend, ended, solve, values, yields
 
 
@@ -61,3 +69,33 @@ def test_an_interrupt_in_the_search_passes_through_the_engine(monkeypatch):
         monkeypatch.setattr(moves, name, interrupt)
     results = solve(blend(yields(50, 6)), "ccp")
     assert (ended(results), results.chance.reliability["cc"]) == ("userInterrupt", 0.9)
+
+
+def test_without_a_limit_a_stalled_search_gives_up_the_rest_of_its_turn(monkeypatch):
+    real, steps = MoveSearch.step, []
+
+    def step(self):
+        assert not self.stalled
+        steps.append(real(self))
+        return steps[-1]
+
+    monkeypatch.setattr(MoveSearch, "step", step)
+    monkeypatch.setattr(turns, "_TRAILING", 1e9)
+    assert ended(solve(blend(yields(50, 6)), "ccp")) == "optimal"
+    assert steps
+
+
+@pytest.mark.parametrize(
+    ("gap", "end"),
+    [(lambda work: work**-0.3, 38), (lambda work: (1 - work / 100) ** 2 / 200, 99)],
+    ids=["creeping", "closing"],
+)
+def test_without_a_limit_a_proof_goes_on_only_while_its_end_is_in_reach(gap, end):
+    """The creeping gap is out of reach once 2 (2**0.3 - 1) (120 - work) < work."""
+    m = blend(yields(50, 6))
+    solve(m)
+    run = Run(read(m).problem, Options(), Clock(), None)
+    run.offer(run.problem.variables.start)
+    shares = turns.Turns(run, SimpleNamespace(can_move=False), run.problem, 1e-6)
+    stops = (w for w in range(1, 200) if shares.watch(run.value * (1 - gap(w)), w * WORK))
+    assert next(stops) == end
