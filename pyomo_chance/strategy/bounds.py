@@ -20,10 +20,11 @@ _SURPLUS = 1.5
 _FAR_OUT = 1e5
 
 
-def quantile_bound(run: Run, problem: Problem, x: Array) -> float:
+def quantile_bound(run: Run, problem: Problem, x: Array, quick: bool = False) -> float:
     """Among scenarios that cannot all be dropped, one holds, and it alone bounds the objective.
 
-    The scenarios that are worst at `x` serve. Where they are too many, none is enforced.
+    The scenarios that are worst at `x` serve. Where they are too many, and with `quick`, none is
+    enforced.
     """
     problem = problem.relaxed()
     if not is_convex(problem):
@@ -46,7 +47,7 @@ def quantile_bound(run: Run, problem: Problem, x: Array) -> float:
         return -loosened(-point.objective)
 
     bound, left = least(-1), _MOST_SOLVES if problem.is_convex_quadratic else _MOST_NONLINEAR_SOLVES
-    for chance in scenarios.chances:
+    for chance in () if quick else scenarios.chances:
         count = min(int(_SURPLUS * chance.budget) + 2, len(chance), left)
         chosen = chance.first + smallest(-start.worst[chance.span], count)
         if scenarios.weights[chosen].sum() > chance.budget:

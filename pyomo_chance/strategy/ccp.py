@@ -18,6 +18,7 @@ from pyomo_chance.problem.presolve import apply_quantile_bounds
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.search import exchange
 from pyomo_chance.search.finish import finishing_in_time
+from pyomo_chance.strategy.bounds import quantile_bound
 from pyomo_chance.strategy.first_point import WARM_WORK, quick_answer
 from pyomo_chance.strategy.move_search import MoveSearch
 from pyomo_chance.strategy.proof import derive, gap_for, prove
@@ -30,6 +31,8 @@ from pyomo_chance.subproblems.subproblem import Subproblem
 _MOST_ROWS, _MOST_ENTRIES = 250_000, 1_000_000
 # Screening may bring a problem this many times larger within those limits.
 _SCREENED_FACTOR = 5
+# With so few rows, a tight formulation's root takes no longer than a full local search would.
+_QUICK_ROOT_ROWS = 30_000
 # An engine can work for long without a report. With no time limit, the clock ends a proof here.
 _LONGEST_SECONDS = 120.0
 # With more variables, a global search on a plain nonlinear program costs many times its solve.
@@ -63,6 +66,10 @@ def solve(run: Run, options: AutoOptions) -> Ending | None:
         run.say("No scenario binds, so the engine's local optimum stands.")
         turns.bound_once()
         return Ending.OPTIMAL if run.gap_is_closed(gap) else None
+    if run.x is not None:
+        # The proof's root can outlast a time limit, and has no bound until it is solved.
+        with run.phase("bounds"):
+            run.bound = max(run.bound, quantile_bound(run, reduced, run.x, quick=True))
     ending = _attempt_proof(run, problem, reduced, turns, gap)
     if ending is not None:
         return ending
@@ -83,8 +90,9 @@ def _first_point(run: Run, _: LocalOptions) -> None:
         search_risks(run, exchange.WORK)
     else:
         run.say("The model is smooth, so a fast local method goes first.")
-        work = WARM_WORK if has_tight_formulation(run.problem) else exchange.WORK
-        quick_answer(Subproblem(run, problem), work)
+        few_rows = len(problem.scenarios.body) <= _QUICK_ROOT_ROWS
+        soon_proven = few_rows and has_tight_formulation(run.problem)
+        quick_answer(Subproblem(run, problem), WARM_WORK if soon_proven else exchange.WORK)
 
 
 def _attempt_proof(

@@ -82,13 +82,10 @@ class Turns:
             search.settle()
 
     def _give_turn(self, proof_work: float) -> None:
-        run, search = self._run, self._search
-        self.bound_once()
-        if not self._search_goes_on():
-            return
-        promising = self._is_promising()
+        run, search, promising = self._run, self._search, self._is_promising()
         if promising and self._works[-1] <= self._head_start:
             return
+        self.bound_once()
         if promising:
             self._credit += proof_work * (1.0 if search.is_gaining else _TRAILING)
         else:
