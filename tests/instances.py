@@ -112,8 +112,11 @@ def random_instance(random, integers=True, recourse=True, unbounded=True):
     )
 
 
-def build(instance):
-    """`units` may multiply the "objective" and the "rows", and give units to the "variables"."""
+def build(instance, price=None):
+    """`units` may multiply the "objective" and the "rows", and give units to the "variables".
+
+    With a `price`, each risk is a variable that costs so much, and at most the instance's risk.
+    """
     m, units = pyo.ConcreteModel(), instance.units
     sizes = units.get("variables", [1] * len(instance.cost))
     m.x = pyo.Var(
@@ -147,6 +150,11 @@ def build(instance):
     m.cost = pyo.Objective(
         expr=units.get("objective", 1) * dot(instance.cost), sense=instance.sense
     )
+    risks = [float(chance.risk) for chance in instance.chances]
+    if price is not None:
+        m.risk = pyo.Var(range(len(risks)), bounds={k: (0, r) for k, r in enumerate(risks)})
+        risks = list(m.risk.values())
+        m.cost.expr += instance.sense * price * sum(risks)
     m.rows = pyo.Constraint(
         range(len(instance.rows)), rule=lambda m, i: constraint(instance.rows[i])
     )
@@ -165,7 +173,7 @@ def build(instance):
         component = ChanceConstraint(
             scenarios=range(len(chance.scenarios)),
             probabilities=[weight / sum(chance.weights) for weight in chance.weights],
-            risk=float(chance.risk),
+            risk=risks[number],
             **({"block_rule": fill} if instance.has_recourse else {"rule": rule}),
         )
         m.add_component(f"cc{number}", component)

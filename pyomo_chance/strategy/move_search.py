@@ -9,7 +9,7 @@ from pyomo_chance.problem.problem import Problem
 from pyomo_chance.search.descent import caught_up, local_optimum
 from pyomo_chance.search.exchange import WORK
 from pyomo_chance.search.finish import LocalSearch, local_search_for
-from pyomo_chance.strategy import moves
+from pyomo_chance.strategy import moves, variable_risk
 from pyomo_chance.subproblems.selection import Selection
 from pyomo_chance.subproblems.subproblem import Subproblem
 
@@ -31,10 +31,11 @@ _MOST_SQP_ROWS = 50_000
 def _first_credits(problem: Problem) -> dict[Move, float]:
     """The moves for a problem, and each one's share of the work until some have paid off."""
     kind = local_search_for(problem)
-    if not problem.is_smooth:
+    # Recourse hides the slopes that a step in the risks needs.
+    if not problem.is_smooth or (problem.has_variable_risk and problem.has_recourse):
         return {}
     if problem.has_variable_risk:
-        return {moves.tabu_search: 1.0} if kind is LocalSearch.TABU else {}
+        return {moves.tabu_search if kind is LocalSearch.TABU else variable_risk.shake: 1.0}
     if kind is LocalSearch.EXCHANGE:
         cheap = len(problem.variables) <= _NARROW or problem.is_linear
         return {moves.kick: 2.0, moves.restart: 1.0, moves.neighbourhood: 2.0 if cheap else 0.1}
@@ -119,7 +120,8 @@ class MoveSearch:
     def _catch_up(self) -> None:
         """Move to the run's incumbent, if something else found it."""
         subproblem, x = self._subproblem, self._subproblem.run.x
-        if x is not None and subproblem.problem.program.has_integers:
+        problem = subproblem.problem
+        if x is not None and (problem.program.has_integers or problem.has_variable_risk):
             self._best = Selection.at(subproblem, x)
         else:
             self._best = caught_up(subproblem, self._best)

@@ -4,7 +4,7 @@ After a coarse scan it is a trust-region method in the risks. Each step solves a
 budgets whose rows give way as their risk variable rises. Neighbouring budgets are then tried.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -24,10 +24,13 @@ from pyomo_chance.problem.risk_levels import at_levels, risk_columns, sizes, til
 from pyomo_chance.search import exchange, tabu
 from pyomo_chance.search.descent import solve_fixed_selection
 from pyomo_chance.search.finish import LocalSearch, finish, local_search_for
+from pyomo_chance.strategy import moves
 from pyomo_chance.strategy.first_point import quick_answer
-from pyomo_chance.subproblems.selection import better_than
+from pyomo_chance.subproblems.selection import Selection, better_than
 from pyomo_chance.subproblems.starts import presolved, raise_if_infeasible, typical_slack
 from pyomo_chance.subproblems.subproblem import Subproblem
+
+_Solver = Callable[[Subproblem], Selection | None]
 
 # The scan tries these shares of the range that the bounds of the risks allow.
 _SCAN = (0.5, 1.0, 0.25, 0.1)
@@ -74,6 +77,13 @@ def search_risks(run: Run, work: float) -> None:
             search.neighbours()
 
 
+def shake(subproblem: Subproblem, current: Selection) -> Selection | None:
+    """The move of `ccp` for variable risks, where the tabu search does not suit."""
+    run, before = subproblem.run, subproblem.run.value
+    _RiskSearch(run, exchange.WORK).random_step(current.point.x)
+    return Selection.at(subproblem, run.x) if run.x is not None and _gains(run, before) else None
+
+
 def _tabu_until_stalled(run: Run, problem: Problem, work: float) -> None:
     """Search in rounds of `work`. Here the tabu search is the whole method, and not its polish."""
     guess, idle, deadline = _best_on_average(run, problem), 0, run.tally.work + _ALL_STEPS
@@ -102,6 +112,8 @@ class _RiskSearch:
         self._free, self._highest = self._columns >= 0, problem.scenarios.budgets
         lowest = np.where(self._free, problem.variables.lower[self._columns] * self._sizes, 0.0)
         self._lowest = np.where(self._free, np.minimum(lowest, self._highest), self._highest)
+        self._afresh = partial(quick_answer, work=_STEP_SHARE * work, schedule=_FAST)
+        self._nearby = partial(_from_start, work=_NEIGHBOUR_SHARE * work)
         self._elastic = Subproblem(run, problem.relaxed().without_objective())
 
     def scan(self) -> None:
@@ -114,7 +126,7 @@ class _RiskSearch:
         )
         for levels in map(self._within_bounds, map(np.array, tried)):
             model, start = at_levels(self._problem, levels), self._problem.starting_point()
-            found = self._solve(model, start, _STEP_SHARE * self._work, afresh=True)
+            found = self._solve(model, start, self._afresh)
             if found is not None:
                 self._pay_for(found, levels)
 
@@ -130,13 +142,24 @@ class _RiskSearch:
             if radius.max() < 1 or run.tally.work > deadline:
                 return
             before = run.value
-            model = tilted(self._problem, levels, self._slopes(x, levels, radius), radius)
-            step = self._solve(model, x, _STEP_SHARE * self._work, afresh=True)
+            step = self._step(x, levels, radius, self._afresh)
             if step is not None:
-                x, levels = step, self._within_bounds(np.floor(step[self._columns] * self._sizes))
-                self._pay_for(x, levels)
+                x, levels = step, self._levels_paid_at(step)
             if run.x is not None and not _gains(run, before):
                 radius = radius / 2
+
+    def random_step(self, x: Array) -> None:
+        """A step from `x` in a region of random size, solved by a kick or a restart."""
+        levels, widest = self._levels_at(x), _FIRST_RADIUS * (self._highest - self._lowest)
+        self._step(x, levels, self._free * widest ** self._run.random.random(), _shaken)
+
+    def _step(self, x: Array, levels: Array, radius: Array, solver: _Solver) -> Array | None:
+        """Solve with rows that give way within `radius` of `levels`, and offer the outcome."""
+        model = tilted(self._problem, levels, self._slopes(x, levels, radius), radius)
+        step = self._solve(model, x, solver)
+        if step is not None:
+            self._pay_for(step, self._levels_paid_at(step))
+        return step
 
     def neighbours(self) -> None:
         """Solve at the incumbent's levels and at those next to them, while that gains."""
@@ -151,7 +174,7 @@ class _RiskSearch:
         for model, levels in self._models_around(x):
             if run.tally.work > deadline:
                 break
-            found = self._solve(model, x, _NEIGHBOUR_SHARE * self._work, afresh=False)
+            found = self._solve(model, x, self._nearby)
             if found is not None:
                 self._pay_for(found, levels)
             if _gains(run, before):
@@ -184,6 +207,9 @@ class _RiskSearch:
         scenarios = self._problem.scenarios
         return self._within_bounds(scenarios.spent(scenarios.failing(scenarios.excess(x))))
 
+    def _levels_paid_at(self, x: Array) -> Array:
+        return self._within_bounds(np.floor(x[self._columns] * self._sizes))
+
     def _within_bounds(self, levels: Array) -> Array:
         return np.clip(levels, self._lowest, self._highest)
 
@@ -203,16 +229,12 @@ class _RiskSearch:
                 slopes[number] = (high - low) / np.ptp(ends) or slopes[number]
         return slopes
 
-    def _solve(self, model: Problem, x: Array, work: float, afresh: bool) -> Array | None:
-        """A good point of a problem with fixed risks: from the penalty method, or else from `x`."""
+    def _solve(self, model: Problem, x: Array, solver: _Solver) -> Array | None:
+        """The point that `solver` finds from `x`, for a problem with fixed risks."""
         child = self._run.child(model, x)
         child.tally.work += _SETUP_WORK
         with suppress(Proven):
-            subproblem = Subproblem(child, presolved(child))
-            if afresh:
-                quick_answer(subproblem, work, _FAST)
-            else:
-                finish(subproblem, subproblem.at(child.problem.starting_point()), work > 0, work)
+            solver(Subproblem(child, presolved(child)))
         return None if child.x is None else child.x * child.scaled.variables
 
     def _pay_for(self, x: Array, levels: Array) -> None:
@@ -222,6 +244,18 @@ class _RiskSearch:
         worst = at_levels(self._problem, levels).scenarios.fill(point.worst)
         for dropped in filter(scenarios.affordable, (point.failing, worst)):
             solve_fixed_selection(self._run, self._problem, x, dropped)
+
+
+def _from_start(subproblem: Subproblem, work: float) -> Selection | None:
+    start = subproblem.at(subproblem.run.problem.starting_point())
+    return finish(subproblem, start, work > 0, work)
+
+
+def _shaken(subproblem: Subproblem) -> Selection | None:
+    found = _from_start(subproblem, 0.0)
+    if found is not None and subproblem.run.random.random() < 0.5:
+        return moves.kick(subproblem, found)
+    return moves.restart(subproblem, found)
 
 
 def _gains(run: Run, before: float) -> bool:

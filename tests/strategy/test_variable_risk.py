@@ -7,6 +7,12 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_chance import ChanceConstraint
+from pyomo_chance.core.options import Options
+from pyomo_chance.core.run import execute
+from pyomo_chance.engines.clock import Clock
+from pyomo_chance.modeling.reading.reader import read
+from pyomo_chance.strategy.move_search import MoveSearch
+from pyomo_chance.subproblems.subproblem import Subproblem
 from tests.models import ended, solve, values
 
 SOLVERS = ["ccp", "ccp_penaltydc"]
@@ -79,3 +85,19 @@ def test_free_variables_have_no_big_m_and_still_get_a_point(solver):
     results = solve(m, solver)
     assert ended(results) in ("feasible", "optimal")
     assert results.chance.objective == pytest.approx(0.15)
+
+
+def test_the_move_of_ccp_lowers_a_risk_that_is_too_high():
+    returns = np.random.default_rng(0).normal([0, 0.5, 1], 1, (60, 3))
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), bounds=(0, 1), initialize={0: 1, 1: 0, 2: 0})
+    m.losing = pyo.Var(bounds=(0, 1), initialize=(returns[:, 0] < 0).mean())
+    m.all, m.few = pyo.Constraint(expr=sum(m.x.values()) == 1), pyo.Objective(expr=m.losing)
+    m.cc = ChanceConstraint(samples=returns, rule=lambda m, r: r @ m.x >= 0, risk=m.losing)
+
+    def moves_alone(run, _):
+        MoveSearch(Subproblem(run, run.problem)).until_stalled()
+
+    outcome = execute(moves_alone, read(m).problem, Options(), Clock())
+    assert outcome.best.objective <= (returns[:, 2] < 0).mean() < m.losing.value
+    assert outcome.history[-1].best == outcome.best.objective
