@@ -86,6 +86,8 @@ class Turns:
         if promising and self._works[-1] <= self._head_start:
             return
         self.bound_once()
+        if not self._search_goes_on():
+            return
         if promising:
             self._credit += proof_work * (1.0 if search.is_gaining else _TRAILING)
         else:
