@@ -14,7 +14,7 @@ random = np.random.default_rng(1)
 duration = random.integers(1, 11, OPTIONS)
 start = random.integers(1, PERIODS + 1 - duration)
 base_rate = random.uniform(0.01, 0.05, OPTIONS)
-owed = random.normal(0.5, 0.1, (500, PERIODS)).cumsum(axis=1)
+owed = random.normal(0.5, 0.1, (200, PERIODS)).cumsum(axis=1)
 
 m = pyo.ConcreteModel()
 m.periods = pyo.RangeSet(PERIODS)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.solution import OptionError, Solution, Status, with_time_limit
 from pyomo_chance.problem.program import Program
@@ -36,13 +37,20 @@ OPTIONS: dict[str, Any] = {
 _FIRST_TRY = {"mumps_permuting_scaling": 0, "mumps_mem_percent": 100}
 # Where equalities or twin rows leave no interior, a little room helps more than it harms.
 _SECOND_TRY = {"bound_relax_factor": 1e-10, "mu_strategy": "monotone", "max_iter": 1500}
+# The barrier pushes a start far inside, and on a nonconvex program often into a worse basin. These
+# options keep it near. A start counts as feasible, and a solution as worse, by this margin.
+_STAY_NEAR = {
+    **{"mu_strategy": "monotone", "mu_init": 1e-7, "max_iter": 100},
+    **dict.fromkeys(("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"), 1e-7),
+}
+_MARGIN = 1e-6
 # Ipopt stays at any stationary point, even a maximum, unless it starts this far off it.
 _NUDGE = 1e-5
 
 
 def refusal(options: Mapping[str, Any]) -> OptionError:
     """For options that Ipopt takes at first, and finds invalid only when it starts to solve."""
-    ours = OPTIONS | _FIRST_TRY | _SECOND_TRY | {"max_wall_time": None}
+    ours = OPTIONS | _FIRST_TRY | _SECOND_TRY | _STAY_NEAR | {"max_wall_time": None}
     given = ", ".join(f"{name}={value!r}" for name, value in options.items() if name not in ours)
     return OptionError(
         f"Ipopt does not accept the options {given}. If they name a linear solver, this build of"
@@ -65,20 +73,38 @@ def solve(program: Program, clock: Clock, options: Mapping[str, Any]) -> Solutio
     start = np.nan_to_num(variables.start)
     start = start + _NUDGE * (1 + abs(start)) * np.random.default_rng(0).uniform(0.5, 1, len(start))
     start = np.clip(start, variables.lower, variables.upper)
-    program = replace(program, variables=replace(variables, start=start))
+    nudged = replace(program, variables=replace(variables, start=start))
     rounding = _ROUNDING * float(abs(program.constraints.functions.linear.data).max(initial=0.0))
     reachable = {name: max(OPTIONS[name], rounding) for name in _VIOLATIONS}
     given = {k: v.item() if isinstance(v, np.generic) else v for k, v in options.items()}
     if given.get("linear_solver") == "ma97":
-        _require_hsl(backend, program, clock, given)
-    for tuning in (_FIRST_TRY, _SECOND_TRY):
-        every = with_time_limit(
-            OPTIONS | tuning | reachable | given, "max_wall_time", clock.remaining
+        _require_hsl(backend, nudged, clock, given)
+
+    def attempt(tuning: dict[str, Any]) -> Solution:
+        every = OPTIONS | tuning | reachable | given
+        return backend.solve(
+            nudged, clock, with_time_limit(every, "max_wall_time", clock.remaining)
         )
-        solution: Solution = backend.solve(program, clock, every)
-        if solution.status is not Status.FAILED or clock.expired:
-            break
+
+    solution = attempt(_FIRST_TRY)
+    if solution.status is Status.FAILED and not clock.expired:
+        solution = attempt(_SECOND_TRY)
+    if solution.x is not None and _is_worse_than_start(program, solution.x):
+        near, value = attempt(_FIRST_TRY | _STAY_NEAR), program.objective.value
+        if near.x is not None and value(near.x) < value(solution.x):
+            return near
     return solution
+
+
+def _is_worse_than_start(program: Program, x: Array) -> bool:
+    """Whether the program's start is feasible, and has a better objective than `x`."""
+    variables, rows, objective = program.variables, program.constraints, program.objective
+    start = np.clip(variables.start, variables.lower, variables.upper)
+    value = objective.value(start)
+    if not objective.value(x) > value + _MARGIN * (1 + abs(value)):
+        return False
+    values = rows.functions.values(start)
+    return bool(((rows.lower - _MARGIN <= values) & (values <= rows.upper + _MARGIN)).all())
 
 
 def _require_hsl(backend: Any, program: Program, clock: Clock, options: Mapping[str, Any]) -> None:

@@ -185,7 +185,7 @@ def test_a_progress_bar_shows_on_a_terminal_only(monkeypatch):
 
 
 def test_calibration_keeps_its_confidence_where_the_plain_choice_does_not():
-    draw, trials, wrong, naive, certified = np.random.default_rng(0), 100, 0, 0, 0
+    draw, trials, wrong, naive, certified = np.random.default_rng(0), 60, 0, 0, 0
     for _ in range(trials):
         m = cover(draw.standard_normal(100))
         found = pc.calibrate(

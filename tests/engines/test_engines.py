@@ -125,3 +125,12 @@ def test_a_nearly_implied_bound_does_not_make_a_program_infeasible():
     m.row = pyo.Constraint(expr=0.5**0.5 * (m.x + m.y / 100) <= 0.5**0.5 * 20 / 3)
     solution = Engine(Clock()).solve(read(m).problem.program)
     assert (solution.status, *solution.x) == (Status.OPTIMAL, pytest.approx(80 / 3), -2000)
+
+
+def test_ipopt_keeps_the_basin_of_a_feasible_start(backend):
+    """The barrier pushes the start out of the narrow dip at zero, towards the minimum at 5."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 10), initialize=0)
+    m.cost = pyo.Objective(expr=(m.x - 5) ** 2 / 50 - 2 * pyo.exp(-2000 * m.x))
+    solution = solution_of(m)
+    assert (solution.status, solution.x[0]) == (Status.LOCAL, pytest.approx(0, abs=1e-6))

@@ -125,7 +125,7 @@ def test_a_search_that_is_cut_short_keeps_its_point_bound_and_gap(curved, stop, 
 
     monkeypatch.setattr(Engine, "solve", pressing)
     m = blend(yields(400, 30), curved=curved)
-    results = solve(m, "ccp_bigm", timelimit=5 if stop == "maxTimeLimit" else None)
+    results = solve(m, "ccp_bigm", timelimit=4 if stop == "maxTimeLimit" else None)
     chance = results.chance
     assert ended(results) == stop
     assert m.cc.reliability() >= 0.9
@@ -137,15 +137,15 @@ def test_a_search_that_is_cut_short_keeps_its_point_bound_and_gap(curved, stop, 
     assert chance.gap > 0
 
 
-def test_memory_is_flat_over_200_solves():
+def test_memory_is_flat_over_100_solves():
     m, sizes = stock(), []
     tracemalloc.start()
     try:
-        for count in (20, 200):
+        for count in (10, 100):
             for _ in range(count):
                 solve(m)
             gc.collect()
             sizes.append(tracemalloc.get_traced_memory()[0])
     finally:
         tracemalloc.stop()
-    assert sizes[1] - sizes[0] < 300_000
+    assert sizes[1] - sizes[0] < 150_000

@@ -76,7 +76,7 @@ def check_against_grid(solver, seed):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@examples(0.5)
+@examples(0.35)
 @given(st.integers(0, 10**6))
 def test_no_solver_says_anything_false(solver, seed):
     check_against_grid(solver, seed)

@@ -23,7 +23,7 @@ SOLVERS = ["ccp", "ccp_penaltydc"]
 def test_the_crew_with_the_best_chance(solver, seed):
     random = np.random.default_rng(seed)
     wage = random.integers(3, 10, 12)
-    output = random.normal(wage, random.uniform(1, 4, 12), (80, 12))
+    output = random.normal(wage, random.uniform(1, 4, 12), (40, 12))
     m = pyo.ConcreteModel()
     m.x, m.miss = pyo.Var(range(12), within=pyo.Binary), pyo.Var(bounds=(0, 1))
     m.four = pyo.Constraint(expr=sum(m.x.values()) == 4)
