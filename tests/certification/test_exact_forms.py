@@ -57,7 +57,8 @@ def best_floor(risk):
         (TENTHS, 0.299, 8, 3),
         (TENTHS, 0, 10, 1),
         (stats.rv_discrete(values=([0.5, 2.5, 7], [0.1, 0.7, 0.2])), 0.2, 2.5, 2.5),
-        (stats.Binomial(n=3, p=0.5), 0.125, 2, 1),
+        # The newer class came with SciPy 1.16, which Python 3.10 does not get.
+        (getattr(stats, "Binomial", stats.binom)(n=3, p=0.5), 0.125, 2, 1),
     ],
 )
 def test_one_random_constant_is_a_quantile_on_either_side(distribution, risk, above, below):

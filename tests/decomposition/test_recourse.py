@@ -17,6 +17,7 @@ from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.engine import Engine
 from pyomo_chance.modeling.reading.reader import read
 from pyomo_chance.second_stage.checker import Checker
+from pyomo_chance.second_stage.scenario_lp import ScenarioLP, Solved
 from pyomo_chance.second_stage.stages import split
 from tests.decomposition.two_stage import build, draw, holding, judge
 from tests.models import ended, solve
@@ -181,6 +182,21 @@ def test_a_known_ray_or_a_known_recourse_saves_the_lp():
         failing = sorted(checker.failures(np.ones(300, dtype=bool)))
         assert failing == np.flatnonzero(table.sum(axis=1) > stock).tolist()
         assert checker.solves <= most + (table.sum(axis=1) + 3 > 29).sum()
+
+
+def test_a_ray_that_is_all_rounding_fails_no_scenario(monkeypatch):
+    """The multipliers are off by 1e-10, which at these sizes looks like a violation."""
+    table, real = 1e5 * demands(5), ScenarioLP.solve
+
+    def inexact(self, group, relief, room):
+        recourse, _ = real(self, group, relief, room)
+        signs = np.sign(group.matrix.sum(axis=1))
+        return Solved(1.001 * recourse, group.linking + (1 + 1e-10) * (signs < 0))
+
+    checker = Checker(split(read(depot(table)).problem), Clock())
+    monkeypatch.setattr(ScenarioLP, "solve", inexact)
+    checker.move_to(np.array([table.sum(axis=1).max()]))
+    assert (list(checker.failures(np.ones(5, dtype=bool))), checker.rays) == ([], 0)
 
 
 @pytest.mark.parametrize("seed", range(8))
