@@ -1,7 +1,6 @@
 """Check and expand what `uncertain=`, `recourse=` and `constraints=` name."""
 
-import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import pyomo.core as pyo
@@ -154,64 +153,3 @@ def require_use(chance: Any, symbols: list[Any]) -> None:
             f" {name}. A number that was computed from it with value(), or copied into another"
             f" Param, cannot follow it: write the constraint with {name} itself."
         )
-
-
-def warn_of_slips(chance: Any, constraints: list[Any], has_recourse: bool) -> None:
-    """Look through the constraints that contain something uncertain."""
-    component = chance.parent_component()
-    for constraint in constraints:
-        if getattr(constraint, "equality", False) and not has_recourse:
-            component.warn_once(
-                "equality",
-                f"{constraint.name} is an equality with uncertain data, which one decision can"
-                " hardly meet in many scenarios. Name the variables that adapt to the scenario in"
-                " recourse=.",
-            )
-        if _has_estimated_m(constraint):
-            component.warn_once(
-                "estimated M",
-                f"gdp.bigm estimated the M of {constraint.name} at the Params' own values, and it"
-                " may be too small for the samples. Pass it a bigM= that suits them all.",
-            )
-
-
-def check_disjuncts(
-    chance: Any, block: Any, is_uncertain: Callable[[Any], bool], chosen: list[Any] | None
-) -> None:
-    """Refuse or warn where a GDP transformation turned an uncertain value into a number.
-
-    `chosen` are the constraints that were named with `constraints=`, if any were.
-    """
-    if "pyomo.gdp" not in sys.modules:
-        return
-    from pyomo.gdp import Disjunct
-
-    blocks = None if chosen is None else {id(c.parent_block()) for c in chosen}
-    for disjunct in block.component_data_objects(Disjunct, descend_into=(pyo.Block, Disjunct)):
-        written = disjunct.transformation_block
-        if written is None or (blocks is not None and id(written) not in blocks):
-            continue
-        method = written.parent_block().local_name
-        for row in disjunct.component_data_objects(pyo.Constraint):
-            if "gdp_hull" in method and is_uncertain(row.body):
-                raise ValueError(
-                    f"gdp.hull has put the own value of an uncertain Param into {row.name}. It"
-                    " keeps one only as a side by itself, as in x >= demand. Write the row so, or"
-                    " use gdp.bigm with a bigM= that suits all samples."
-                )
-            if "gdp_mbigm" in method and is_uncertain(row.expr):
-                chance.parent_component().warn_once(
-                    "estimated M",
-                    f"gdp.mbigm computes the M of {row.name} at the Params' own values, and it may"
-                    " be too small for the samples. Pass it a bigM= that suits them all.",
-                )
-
-
-def _has_estimated_m(constraint: Any) -> bool:
-    block = constraint.parent_block()
-    is_relaxed = block.parent_component().local_name == "relaxedDisjuncts"
-    if not is_relaxed or "gdp_bigm" not in block.parent_block().local_name:
-        return False
-    bigm = pyo.TransformationFactory("gdp.bigm")
-    sides = bigm.get_M_value_src(bigm.get_src_constraint(constraint))
-    return any(value is not None and source is None for value, source, _ in sides)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pyomo.core as pyo
 from pyomo.core.expr import InequalityExpression
 
-from pyomo_chance.modeling import chosen, inputs
+from pyomo_chance.modeling import chosen, inputs, slips
 from pyomo_chance.modeling.components import Components, scenario_components
 from pyomo_chance.modeling.data.matching import match_columns
 from pyomo_chance.modeling.data.samples import Samples
@@ -140,6 +140,11 @@ class Survey:
             symbols += templates[id(chance)].symbols
         for chance, symbols in by_component.values():
             chosen.require_use(chance, symbols)
+        slips.warn_of_gaps(
+            [(chance, templates[id(chance)]) for chance in sampled if chance.declaration.uncertain],
+            self._stated.values(),
+            self._scan,
+        )
         waiting = {key: set(map(id, t.recourse)) for key, t in templates.items() if t.recourse}
         used = self._used_elsewhere(templates) if waiting else set()
         # One nominal case can use the recourse of another.
@@ -179,7 +184,7 @@ class Survey:
             own = list({id(c): c for c in named if id(c) in self._stated}.values())
             self._add_helpers(recourse, own)
             bounded = [*self._variables(self._leaves_of(own)), *declared]
-        chosen.check_disjuncts(
+        slips.check_disjuncts(
             chance,
             self._block,
             lambda part: not uncertain.keys().isdisjoint(self._scanner.leaves([part])),
@@ -195,7 +200,7 @@ class Survey:
                 rows.append((variable, InequalityExpression(sides, False)))
                 bounds.append((variable, side))
         touched = [c for c in own if not uncertain.keys().isdisjoint(self._scan(c))]
-        chosen.warn_of_slips(chance, touched, has_recourse=bool(recourse))
+        slips.warn_of_rows(chance, touched, has_recourse=bool(recourse))
         return Template(
             rows,
             [entry for key, entry in uncertain.items() if key in leaves],

@@ -188,6 +188,7 @@ def test_crossed_bounds_of_recourse_fail_only_their_scenario(domain):
 
 
 @pytest.mark.parametrize("user", ["objective", "constraint"])
+@pytest.mark.filterwarnings("ignore:cc. price uses the recourse")
 def test_recourse_that_something_else_uses_has_a_nominal_case(user):
     m = shop()
     m.demand, m.sent, m.paid = 5, pyo.Var(), pyo.Var(bounds=(0, None))
@@ -381,6 +382,31 @@ def test_a_piecewise_function_of_recourse():
     with pytest.raises(ValueError, match=r"special ordered set.*chance\.bigm"):
         pyo.TransformationFactory("chance.cvar").apply_to(m)
     assert plain_optimum(m, "chance.bigm") == 1.75
+
+
+@pytest.mark.parametrize(("chosen", "best"), [("meet", 48), ("meet most", 6)])
+def test_a_limit_on_the_recourse_that_is_left_out_warns(chosen, best, recwarn):
+    m = shop()
+    m.extra = pyo.Var(bounds=(0, None))
+    m.meet.set_value(m.x + m.extra >= m.demand)
+    m.most = pyo.Constraint(expr=m.extra <= 2)
+    rows = list(map(m.component, chosen.split()))
+    m.cc = ChanceConstraint(
+        uncertain=m.demand, constraints=rows, recourse=m.extra, samples=DEMANDS, risk=0.2
+    )
+    assert optimum(m) == best
+    warned = [str(w.message).startswith("cc: most uses the recourse extra") for w in recwarn]
+    assert warned == [True] * (chosen == "meet")
+
+
+def test_a_row_with_the_params_of_two_chance_constraints_warns():
+    m = shop(risk=0.2)
+    m.waste = pyo.Param(initialize=0, mutable=True)
+    m.meet.set_value(m.x >= m.demand + m.waste)
+    m.other = ChanceConstraint(uncertain=m.waste, samples=DEMANDS, risk=0.2)
+    with pytest.warns(UserWarning, match="meet also contains (waste|demand)") as caught:
+        assert optimum(m) == 58
+    assert len(caught) == 2
 
 
 def test_an_equality_without_recourse_warns():

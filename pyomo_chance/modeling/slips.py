@@ -1,0 +1,101 @@
+"""Notice where a model with `uncertain=` probably does not say what its author means."""
+
+import sys
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import pyomo.core as pyo
+
+
+def warn_of_rows(chance: Any, constraints: list[Any], has_recourse: bool) -> None:
+    """Look through the constraints that contain something uncertain."""
+    component = chance.parent_component()
+    for constraint in constraints:
+        if getattr(constraint, "equality", False) and not has_recourse:
+            component.warn_once(
+                "equality",
+                f"{constraint.name} is an equality with uncertain data, which one decision can"
+                " hardly meet in many scenarios. Name the variables that adapt to the scenario in"
+                " recourse=.",
+            )
+        if _has_estimated_m(constraint):
+            component.warn_once(
+                "estimated M",
+                f"gdp.bigm estimated the M of {constraint.name} at the Params' own values, and it"
+                " may be too small for the samples. Pass it a bigM= that suits them all.",
+            )
+
+
+def warn_of_gaps(
+    declared: list[tuple[Any, Any]], constraints: Iterable[Any], scan: Callable[[Any], set[int]]
+) -> None:
+    """Warn where a constraint sees the model's own value of something that varies by scenario.
+
+    `declared` pairs each chance constraint with its template, and `scan` gives the leaves' ids.
+    """
+    uncertain = {id(s): (chance, s) for chance, template in declared for s in template.symbols}
+    recourse = {id(v): (chance, v) for chance, template in declared for v in template.recourse}
+    for chance, template in declared:
+        own = set(map(id, template.symbols))
+        for constraint in template.constraints:
+            for key in uncertain.keys() & (scan(constraint) - own):
+                other, symbol = uncertain[key]
+                chance.parent_component().warn_once(
+                    "partly uncertain",
+                    f"{constraint.name} also contains {symbol.name}, which varies only in"
+                    f" {other.name}, and keeps its own value here. For both to vary together, list"
+                    " them in one uncertain=.",
+                )
+    claimed = {id(c) for _, template in declared for c in (*template.constraints, *template.sos)}
+    left_out = [c for c in constraints if id(c) not in claimed] if recourse else []
+    for constraint in left_out:
+        for key in recourse.keys() & scan(constraint):
+            chance, variable = recourse[key]
+            chance.parent_component().warn_once(
+                "recourse left out",
+                f"{constraint.name} uses the recourse {variable.name}, but is not among"
+                " constraints=. So it limits only the nominal case, and no scenario's copy. Add it"
+                " if it should hold in the scenarios.",
+            )
+
+
+def check_disjuncts(
+    chance: Any, block: Any, is_uncertain: Callable[[Any], bool], chosen: list[Any] | None
+) -> None:
+    """Refuse or warn where a GDP transformation turned an uncertain value into a number.
+
+    `chosen` are the constraints that were named with `constraints=`, if any were.
+    """
+    if "pyomo.gdp" not in sys.modules:
+        return
+    from pyomo.gdp import Disjunct
+
+    blocks = None if chosen is None else {id(c.parent_block()) for c in chosen}
+    for disjunct in block.component_data_objects(Disjunct, descend_into=(pyo.Block, Disjunct)):
+        written = disjunct.transformation_block
+        if written is None or (blocks is not None and id(written) not in blocks):
+            continue
+        method = written.parent_block().local_name
+        for row in disjunct.component_data_objects(pyo.Constraint):
+            if "gdp_hull" in method and is_uncertain(row.body):
+                raise ValueError(
+                    f"gdp.hull has put the own value of an uncertain Param into {row.name}. It"
+                    " keeps one only as a side by itself, as in x >= demand. Write the row so, or"
+                    " use gdp.bigm with a bigM= that suits all samples."
+                )
+            if "gdp_mbigm" in method and is_uncertain(row.expr):
+                chance.parent_component().warn_once(
+                    "estimated M",
+                    f"gdp.mbigm computes the M of {row.name} at the Params' own values, and it may"
+                    " be too small for the samples. Pass it a bigM= that suits them all.",
+                )
+
+
+def _has_estimated_m(constraint: Any) -> bool:
+    block = constraint.parent_block()
+    is_relaxed = block.parent_component().local_name == "relaxedDisjuncts"
+    if not is_relaxed or "gdp_bigm" not in block.parent_block().local_name:
+        return False
+    bigm = pyo.TransformationFactory("gdp.bigm")
+    sides = bigm.get_M_value_src(bigm.get_src_constraint(constraint))
+    return any(value is not None and source is None for value, source, _ in sides)
