@@ -12,6 +12,7 @@ from pyomo_chance.certification.subsets import rows_alone, scenarios_of, with_sc
 from pyomo_chance.modeling.data.samples import Samples
 from pyomo_chance.modeling.reading.exact import exact_row, given_risk
 from pyomo_chance.modeling.reading.reader import Reading, read
+from pyomo_chance.modeling.template import Survey
 from pyomo_chance.problem.problem import Problem
 
 
@@ -33,12 +34,12 @@ class Task:
 
     @staticmethod
     def of(reading: Reading, risks: Mapping[int, float]) -> "Task":
-        exact, tested = {}, []
+        exact, tested, survey = {}, [], Survey(reading.model)
         for number, chance in enumerate(reading.chances):
             if not chance.declaration.is_about_truth:
                 continue
             risk = risks[number] if number in risks else given_risk(chance)
-            row = exact_row(chance)
+            row = exact_row(chance, survey)
             if row is not None and row.has_form_at(risk):
                 row = row.over(reading.variables, len(reading.variables))
                 exact[number] = Form(row, risk, chance.name)

@@ -1,6 +1,7 @@
 """Check and expand what `uncertain=`, `recourse=` and `constraints=` name."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import pyomo.core as pyo
@@ -9,7 +10,8 @@ from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from pyomo_chance.modeling.components import Components, declared_in
-from pyomo_chance.modeling.data.matching import entries_of
+from pyomo_chance.modeling.data.matching import entries_of, match_columns
+from pyomo_chance.modeling.data.tables import Table
 from pyomo_chance.modeling.internals import members
 
 
@@ -76,6 +78,36 @@ def uncertain_entries(item: Any) -> list[Any]:
                 " it is chosen in each scenario."
             )
     return entries
+
+
+class Uncertain:
+    """What `uncertain=` names. All indices of a component share it, for as long as one reading."""
+
+    def __init__(self, chance: Any) -> None:
+        self._items = uncertain_items(chance.declaration.uncertain, chance)
+        self._block = chance.parent_block()
+        self._last: tuple[Table, dict[int, int]] | None = None
+
+    @cached_property
+    def entries(self) -> dict[int, Any]:
+        """By their `id`."""
+        return {id(entry): entry for item in self._items for entry in uncertain_entries(item)}
+
+    @cached_property
+    def _places(self) -> dict[int, int]:
+        return {key: place for place, key in enumerate(self.entries)}
+
+    def among(self, leaves: set[int]) -> list[Any]:
+        """The entries with these `id`s, in the order of the declaration."""
+        keys = sorted(self.entries.keys() & leaves, key=self._places.__getitem__)
+        return [self.entries[key] for key in keys]
+
+    def columns(self, table: Table) -> dict[int, int]:
+        """The column of each entry by its `id`."""
+        last = self._last
+        if last is None or last[0].names is not table.names or last[0].shape != table.shape:
+            last = self._last = table, match_columns(self._items, table, self._block)
+        return last[1]
 
 
 def recourse_variables(items: list[Any], block: Any) -> list[Any]:

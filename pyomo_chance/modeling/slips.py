@@ -59,21 +59,26 @@ def warn_of_gaps(
             )
 
 
+def transformed_disjuncts(block: Any) -> list[Any]:
+    if "pyomo.gdp" not in sys.modules:
+        return []
+    from pyomo.gdp import Disjunct
+
+    every = block.component_data_objects(Disjunct, descend_into=(pyo.Block, Disjunct))
+    return [disjunct for disjunct in every if disjunct.transformation_block is not None]
+
+
 def check_disjuncts(
-    chance: Any, block: Any, is_uncertain: Callable[[Any], bool], chosen: list[Any] | None
+    chance: Any, disjuncts: list[Any], is_uncertain: Callable[[Any], bool], chosen: list[Any] | None
 ) -> None:
     """Refuse or warn where a GDP transformation turned an uncertain value into a number.
 
     `chosen` are the constraints that were named with `constraints=`, if any were.
     """
-    if "pyomo.gdp" not in sys.modules:
-        return
-    from pyomo.gdp import Disjunct
-
     blocks = None if chosen is None else {id(c.parent_block()) for c in chosen}
-    for disjunct in block.component_data_objects(Disjunct, descend_into=(pyo.Block, Disjunct)):
+    for disjunct in disjuncts:
         written = disjunct.transformation_block
-        if written is None or (blocks is not None and id(written) not in blocks):
+        if blocks is not None and id(written) not in blocks:
             continue
         method = written.parent_block().local_name
         for row in disjunct.component_data_objects(pyo.Constraint):

@@ -10,7 +10,6 @@ from pyomo.core.expr import InequalityExpression
 
 from pyomo_chance.modeling import chosen, inputs, slips
 from pyomo_chance.modeling.components import Components, scenario_components
-from pyomo_chance.modeling.data.matching import match_columns
 from pyomo_chance.modeling.data.samples import Samples
 from pyomo_chance.modeling.data.symbol import SampleValue
 from pyomo_chance.modeling.expressions import Scanner
@@ -37,19 +36,20 @@ class Template:
     bounds: list[tuple[Any, str]] = field(default_factory=list)
     nominal: bool = False
 
-    def columns(self, chance: Any, samples: Samples) -> dict[int, int]:
-        """The column of the samples for each symbol, by its `id`."""
+    def columns(
+        self, chance: Any, samples: Samples, survey: "Survey | None" = None
+    ) -> dict[int, int]:
+        """The column of the samples for each symbol, by its `id`. A `survey` remembers them."""
         if not chance.declaration.uncertain:
             return {id(symbol): samples.position(symbol) for symbol in self.symbols}
-        items = chosen.uncertain_items(chance.declaration.uncertain, chance)
-        # An index of a long component uses few of the entries, and looking up all would be slow.
-        wanted = set(map(id, self.symbols)) if chance.parent_component().is_indexed() else None
-        found = match_columns(items, samples.table, chance.parent_block(), wanted)
+        found = (survey or Survey.around(chance)).uncertain(chance).columns(samples.table)
         return {id(symbol): found[id(symbol)] for symbol in self.symbols}
 
-    def numbers(self, chance: Any, samples: Samples) -> dict[int, Any]:
+    def numbers(
+        self, chance: Any, samples: Samples, survey: "Survey | None" = None
+    ) -> dict[int, Any]:
         """The checked numbers for each symbol, by its `id`."""
-        columns = self.columns(chance, samples)
+        columns = self.columns(chance, samples, survey)
         return {id(s): samples.column(columns[id(s)], s) for s in self.symbols}
 
 
@@ -66,9 +66,9 @@ def traced_template(traced: list[tuple[Any, Any]]) -> Template:
     return Template(traced, [s for s in scanner.seen.values() if isinstance(s, SampleValue)])
 
 
-def template_of(chance: Any) -> Template:
+def template_of(chance: Any, survey: "Survey | None" = None) -> Template:
     """The template of one chance constraint that has samples. `nominal` is left False."""
-    template = Survey.around(chance).template(chance)
+    template = (survey or Survey.around(chance)).template(chance)
     if not chance.parent_component().is_indexed():
         chosen.require_use(chance, template.symbols)
     return template
@@ -97,6 +97,7 @@ class Survey:
         self._scanner = Scanner()
         self._leaves: dict[int, set[int]] = {}
         self._templates: dict[int, Template] = {}
+        self._uncertain: dict[int, chosen.Uncertain] = {}
 
     @staticmethod
     def around(chance: Any) -> "Survey":
@@ -115,6 +116,16 @@ class Survey:
         """The active constraints and special ordered sets, by `id`."""
         self.components.refuse_unsupported()
         return {id(c): c for c in (*self.components.constraints, *self.components.sos)}
+
+    def uncertain(self, chance: Any) -> chosen.Uncertain:
+        key = id(chance.parent_component())
+        if key not in self._uncertain:
+            self._uncertain[key] = chosen.Uncertain(chance)
+        return self._uncertain[key]
+
+    @cached_property
+    def _disjuncts(self) -> list[Any]:
+        return slips.transformed_disjuncts(self._block)
 
     def template(self, chance: Any) -> Template:
         declaration = chance.declaration
@@ -169,9 +180,7 @@ class Survey:
         )
 
     def _from_model(self, chance: Any) -> Template:
-        declaration = chance.declaration
-        items = chosen.uncertain_items(declaration.uncertain, chance)
-        uncertain = {id(e): e for item in items for e in chosen.uncertain_entries(item)}
+        declaration, uncertain = chance.declaration, self.uncertain(chance).entries
         named = chosen.recourse_variables(declaration.recourse, chance)
         recourse = chosen.with_derivatives(named, self.components.variables)
         if declaration.constraints is None:
@@ -186,7 +195,7 @@ class Survey:
             bounded = [*self._variables(self._leaves_of(own)), *declared]
         slips.check_disjuncts(
             chance,
-            self._block,
+            self._disjuncts,
             lambda part: not uncertain.keys().isdisjoint(self._scanner.leaves([part])),
             None if declaration.constraints is None else own,
         )
@@ -203,7 +212,7 @@ class Survey:
         slips.warn_of_rows(chance, touched, has_recourse=bool(recourse))
         return Template(
             rows,
-            [entry for key, entry in uncertain.items() if key in leaves],
+            self.uncertain(chance).among(leaves),
             list(recourse.values()),
             [c for c in own if c.ctype is pyo.Constraint],
             [c for c in own if c.ctype is pyo.SOSConstraint],
@@ -219,7 +228,7 @@ class Survey:
                 bound = getattr(variable, side)
                 if hasattr(bound, "is_expression_type"):
                     leaves = self._scanner.leaves([bound])
-                    if not leaves.isdisjoint(uncertain):
+                    if not uncertain.keys().isdisjoint(leaves):
                         yield variable, side, leaves
 
     def _add_helpers(self, recourse: dict[int, Any], constraints: list[Any]) -> None:

@@ -29,13 +29,8 @@ def entries_of(item: Any) -> dict[Any, Any]:
     return {item.index(): item}
 
 
-def match_columns(
-    uncertain: list[Any], table: Table, block: Any, wanted: set[int] | None = None
-) -> dict[int, int]:
-    """The column of each entry, or at least of the `wanted` ones, by its `id`.
-
-    A component's name may be relative to `block`.
-    """
+def match_columns(uncertain: list[Any], table: Table, block: Any) -> dict[int, int]:
+    """The column of each entry, by its `id`. A component's name may be relative to `block`."""
     items = _items(uncertain, block)
     if table.names is None:
         return _in_order(items, table.shape, len(table.labels))
@@ -44,13 +39,9 @@ def match_columns(
     columns: dict[int, int] = {}
     missing: list[Any] = []
     for item in items:
-        columns |= _from_array(item, table, labels) or _by_label(
-            item, labels, alone, wanted, missing
-        )
+        columns |= _from_array(item, table, labels) or _by_label(item, labels, alone, missing)
     if not missing:
         return columns
-    if wanted is not None:
-        return match_columns(uncertain, table, block)
     lone_column = len(table.names) == len(items) == 1 and list(items[0].entries) == [None]
     # The one column of a scalar may have any name, but that of another component.
     lone_column = lone_column and block.component(str(table.names[0])) is None
@@ -94,13 +85,11 @@ def _from_array(item: _Item, table: Table, labels: Labels) -> dict[int, int]:
     return {}
 
 
-def _by_label(
-    item: _Item, labels: Labels, alone: bool, wanted: set[int] | None, missing: list[Any]
-) -> dict[int, int]:
+def _by_label(item: _Item, labels: Labels, alone: bool, missing: list[Any]) -> dict[int, int]:
     """A bare index is a label only if the item's component is `alone`. Appends to `missing`."""
     columns = {}
     for index, entry in item.entries.items():
-        if entry is None or (wanted is not None and id(entry) not in wanted):
+        if entry is None:
             continue
         if index is None:
             candidates: list[Any] = list(item.names)

@@ -9,18 +9,20 @@ from pyomo_chance.modeling.data.samples import Samples
 from pyomo_chance.modeling.parsing.forms import Form, require_finite
 from pyomo_chance.modeling.parsing.pool import Extra, whole_bounds
 from pyomo_chance.modeling.parsing.walker import Walker
-from pyomo_chance.modeling.template import Template
+from pyomo_chance.modeling.template import Survey, Template
 
 
 class SampleWalker(Walker):
     """Reads a symbol as its column of numbers, and a recourse variable as each sample's copy."""
 
-    def __init__(self, like: Walker, chance: Any, template: Template, samples: Samples) -> None:
+    def __init__(
+        self, like: Walker, chance: Any, template: Template, samples: Samples, survey: Survey
+    ) -> None:
         super().__init__(like.pool, like.check, like.splitter is not None, like.sharing)
         self.chance, self.samples, self.count = chance, samples, len(samples)
         self.copies: list[Extra] = []
         self._recourse = set(map(id, template.recourse))
-        self._numbers = template.numbers(chance, samples)
+        self._numbers = template.numbers(chance, samples, survey)
         self._starts: dict[int, Any] = {}
         if chance.declaration.solution is not None and samples is chance.declaration.samples:
             variables, values = chance.declaration.solution

@@ -18,7 +18,7 @@ from pyomo_chance.modeling import inputs
 from pyomo_chance.modeling.data.laws import ROUNDING, Marginal
 from pyomo_chance.modeling.reading.reader import read, read_alone
 from pyomo_chance.modeling.relations import ordered_sides
-from pyomo_chance.modeling.template import template_of
+from pyomo_chance.modeling.template import Survey, template_of
 from pyomo_chance.problem.tolerances import CANCELLATION_ERROR, term_sizes
 
 # The row gets the tolerance that it would have on this many samples.
@@ -118,10 +118,10 @@ def exact_reliability(chance: Any) -> float | None:
     return row.reliability(x, given_risk(chance))
 
 
-def exact_row(chance: Any) -> ExactRow | None:
+def exact_row(chance: Any, survey: Survey | None = None) -> ExactRow | None:
     """The closed form of a chance constraint at the Params' present values, if it has one."""
-    distribution = chance.declaration.distribution
-    affine = None if distribution is None else _affine_row(chance)
+    distribution, survey = chance.declaration.distribution, survey or Survey.around(chance)
+    affine = None if distribution is None else _affine_row(chance, survey)
     if affine is None:
         return None
     variables, body, limit = affine.variables, affine.body, affine.limit
@@ -143,16 +143,18 @@ def exact_row(chance: Any) -> ExactRow | None:
     few = chance.declaration.samples.take(
         np.arange(len(chance.declaration.labels))[:_SAMPLES_FOR_TOLERANCE]
     )
-    return replace(row, tolerance=float(read_alone(chance, few).problem.scenarios.tolerance.min()))
+    tolerances = read_alone(chance, few, survey).problem.scenarios.tolerance
+    return replace(row, tolerance=float(tolerances.min()))
 
 
-def _affine_row(chance: Any) -> _Affine | None:
+def _affine_row(chance: Any, survey: Survey) -> _Affine | None:
     """Read the one row with its random entries as variables, which shows how it depends on them."""
-    template = template_of(chance)
+    template = template_of(chance, survey)
     sides = [pair for _, relation in template.rows for pair in ordered_sides(relation)]
     if len(sides) != 1 or template.recourse or template.sos:
         return None
-    (left, right), positions = sides[0], template.columns(chance, chance.declaration.samples)
+    left, right = sides[0]
+    positions = template.columns(chance, chance.declaration.samples, survey)
     scratch = pyo.ConcreteModel()
     scratch.entry = pyo.Var(sorted(set(positions.values())))
     stand_ins = {leaf: scratch.entry[position] for leaf, position in positions.items()}

@@ -58,7 +58,7 @@ def read(
                 f"The model has several active objectives ({names}). Deactivate all but one."
             )
         replaced = survey.replaced(components.chances)
-        reader = _Reader(check, replaced, split)
+        reader = _Reader(survey, check, replaced, split)
         reader.add_objectives(components.objectives)
         reader.add_constraints(components.constraints, components.sos)
         for chance in components.chances:
@@ -79,12 +79,18 @@ def require_model(model: Any) -> None:
         raise ValueError("The model is abstract. Call create_instance(), and use what it returns.")
 
 
-def read_alone(chance: Any, samples: Samples | None = None) -> Reading:
-    """Read the rows of one chance constraint, on its own samples or on others."""
+def read_alone(
+    chance: Any, samples: Samples | None = None, survey: Survey | None = None
+) -> Reading:
+    """Read the rows of one chance constraint, on its own samples or on others.
+
+    A caller that reads many indices of an unchanged model saves time with one `survey` for all.
+    """
     with PauseGC():
         chance.parent_component().follow_changes()
-        template = None if chance.declaration.samples is None else template_of(chance)
-        reader = _Reader(lambda: None, Replaced([], template.bounds if template else []))
+        survey = survey or Survey.around(chance)
+        template = None if chance.declaration.samples is None else template_of(chance, survey)
+        reader = _Reader(survey, lambda: None, Replaced([], template.bounds if template else []))
         reader.add_chance(chance, template, samples, risk=0.0)
         return reader.finish()
 
@@ -92,7 +98,7 @@ def read_alone(chance: Any, samples: Samples | None = None) -> Reading:
 def read_constraints(survey: Survey, chances: list[Any]) -> Reading:
     """Read some of the chance constraints, with the ordinary constraints but no objective."""
     with PauseGC():
-        reader = _Reader(lambda: None, survey.replaced(survey.components.chances))
+        reader = _Reader(survey, lambda: None, survey.replaced(survey.components.chances))
         reader.add_constraints(survey.components.constraints, [])
         for chance in chances:
             template = survey.templates.get(id(chance))
@@ -101,8 +107,10 @@ def read_constraints(survey: Survey, chances: list[Any]) -> Reading:
 
 
 class _Reader:
-    def __init__(self, check: Callable[[], None], replaced: Replaced, split: bool = True) -> None:
-        self._check, self._split = check, split
+    def __init__(
+        self, survey: Survey, check: Callable[[], None], replaced: Replaced, split: bool = True
+    ) -> None:
+        self._survey, self._check, self._split = survey, check, split
         self._replaced = set(map(id, replaced.constraints))
         self._pool = Pool({(id(variable), side) for variable, side in replaced.bounds})
         self._sharing = Sharing(self._pool)
@@ -181,7 +189,7 @@ class _Reader:
         assert samples is not None
         with inputs.naming(lambda: block.name), np.errstate(all="ignore"):
             _refuse_changed_views(block)
-            walker = SampleWalker(self._scenario_walker, block, template, samples)
+            walker = SampleWalker(self._scenario_walker, block, template, samples, self._survey)
             self._rows.add_samples(walker, template, self._sources[id(block)])
 
     def _add_budget(self, weights: Array, risk: Any) -> None:
