@@ -1,15 +1,15 @@
 """Solve a model whose risks are meant for the true distribution: steer, find a path, and test."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 import numpy as np
 
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.certification import newton, sources
 from pyomo_chance.certification.path import Path, Stretching
-from pyomo_chance.certification.sources import Draws, Split, Target
+from pyomo_chance.certification.sources import Draws, Split, Supply, Target
 from pyomo_chance.certification.steering import Solver, Steered, Steering, solve_with_forms
 from pyomo_chance.certification.subsets import (
     Judge,
@@ -171,10 +171,15 @@ class _Trial:
 
     def _test(self, path: Path) -> list[Walk]:
         """Each constraint walks what the ones before it have passed, while any of that is left."""
+        # The counts are settled first, since a test that picks its own end is not exact.
+        counts: dict[Supply, int] = {}
+        for source in self._sources:
+            if isinstance(source, Draws) and source.supply not in counts:
+                counts[source.supply] = self._affordable_trials(source, path)
         walks: list[Walk] = []
         passed = len(path)
         for source in self._sources:
-            trials = self._affordable_trials(source, path, len(self._sources) - len(walks))
+            trials = counts.get(source.supply, source.trials)
             name, allowed = source.target.chance.name, source.target.allowed_failures(trials)
             self._steering.say(f"Testing {name} on {trials:,} held-out scenarios.")
             walks.append(walk(path, passed, self._judges(source, trials), trials, allowed))
@@ -188,31 +193,44 @@ class _Trial:
         tested = self._task.tested
         tables = [target for target in tested if target.chance.declaration.distribution is None]
         held = dict(zip(tables, sources.held_out(tables, seed)))
-        planned: list[Split | Draws] = []
-        for target in tested:
+        components = groupby(tested, lambda target: id(target.chance.parent_component()))
+        return [
+            source for _, own in components for source in self._sources_of(list(own), held, seed)
+        ]
+
+    def _sources_of(
+        self, targets: list[Target], held: dict[Target, Array], seed: int
+    ) -> Sequence[Split | Draws]:
+        """For the tested indices of one component."""
+        sizes, costs = [], []
+        for target in targets:
             part = self._part([target.number])
-            if target in held:
-                size = _numbers_per_scenario(with_scenarios(part, ~held[target]))
-                planned.append(Split(target, held[target], size, seed))
-            else:
-                size = _numbers_per_scenario(part)
-                cost = sources.judging_cost(size, part.has_recourse, has_convex_scenarios(part))
-                planned.append(Draws.planned(target, size, cost, seed))
-        return planned
+            seen = with_scenarios(part, ~held[target]) if target in held else part
+            sizes.append(_numbers_per_scenario(seen))
+            costs.append(
+                sources.judging_cost(sizes[-1], part.has_recourse, has_convex_scenarios(part))
+            )
+        supply = Supply(targets, sizes, costs, seed)
+        if targets[0] in held:
+            return [Split(target, held[target], supply) for target in targets]
+        for target, cost in zip(targets, costs):
+            target.refuse_too_many_draws(cost)
+        supply.refuse_repetition()
+        trials = supply.planned_trials()
+        return [Draws(target, trials, supply) for target in targets]
 
     def _part(self, numbers: list[int]) -> Problem:
         return with_scenarios(self._rows, scenarios_of(self._rows, numbers))
 
-    def _affordable_trials(self, source: Split | Draws, path: Path, tests_left: int) -> int:
-        """The count is settled first, since a test that picks its own end is not exact."""
-        if isinstance(source, Split) or not self._clock.limited:
+    def _affordable_trials(self, source: Draws, path: Path) -> int:
+        if not self._clock.limited:
             return source.trials
         began, count = self._clock.elapsed, max(int(_REHEARSAL * source.trials), 1)
         judges = map(self._judge, source.batches(count, rehearsal=True))
         walk(path, len(path), judges, source.trials, source.target.allowed_failures(source.trials))
-        seconds = _SHARE_OF_TIME * self._clock.remaining / tests_left
+        seconds = _SHARE_OF_TIME * self._clock.remaining / len(self._sources)
         affordable = int(count * seconds / (self._clock.elapsed - began))
-        return max(min(affordable, source.trials), Draws.least_trials(source.target))
+        return max(min(affordable, source.trials), source.supply.least_trials())
 
     def _judges(self, source: Split | Draws, trials: int) -> Iterator[Judge]:
         if isinstance(source, Draws):

@@ -1,9 +1,9 @@
 """Where a tested chance constraint gets the scenarios that steer, and those that are held out."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.certification import binomial, smoothing
 from pyomo_chance.modeling.data.samples import Samples
 from pyomo_chance.modeling.reading.reader import Reading, read_alone
-from pyomo_chance.modeling.template import stand_in
+from pyomo_chance.modeling.template import Survey, stand_in
 
 DEFAULT_CONFIDENCE = 0.99
 # The share of a table that is held out.
@@ -28,11 +28,17 @@ _TESTED_FAILURES, _LEAST_TESTED_FAILURES = 50_000, 20
 # solve or one batch holds in memory, what a test draws in a few seconds, and in about a minute.
 _NUMBERS_AT_ONCE, _NUMBERS_TESTED, _MOST_NUMBERS = 4_000_000, 50_000_000, 500_000_000
 _MOST_DRAWS = 10_000_000
+# The draws that the tests of several indices share take at most 160 MB.
+_NUMBERS_KEPT = 20_000_000
 # A scenario with recourse takes as long to judge as so many times its numbers, and so many more
 # for the call of an engine. Where no bisection spares the steps of a path, all takes longer still.
 _RECOURSE_FACTOR, _RECOURSE_CALL, _NONCONVEX_FACTOR = 20, 2500, 10
 # Two calls of a draw function that agree in this many rows are no accident.
 _REPEATED_ROWS = 100
+# Each purpose has a stream of random numbers of its own.
+_LOTS, _STEERING, _TEST, _REHEARSAL, _REPETITION = range(5)
+
+Made = TypeVar("Made")
 
 
 def stream(seed: int, *purpose: int) -> np.random.Generator:
@@ -63,10 +69,85 @@ class Target:
             )
         return binomial.fewest_trials(failures, self.risk, self.confidence)
 
-    def steering_count(self, failures: int, size: float, most: int) -> int:
-        """How many scenarios of `size` numbers steer a solver that is quick up to `most`."""
-        wanted = max(min(failures / self.risk, most), _LEAST_FAILURES / self.risk)
-        return math.ceil(min(wanted, _NUMBERS_AT_ONCE / size))
+    def least_draws(self) -> int:
+        return max(self.fewest_trials(), math.ceil(_LEAST_TESTED_FAILURES / self.risk))
+
+    def refuse_too_many_draws(self, cost: float) -> None:
+        least, most = self.least_draws(), int(min(_MOST_NUMBERS / cost, _MOST_DRAWS))
+        if least > most:
+            raise ValueError(
+                f"{self.chance.name}: a risk of {self.risk:g} is too small to sample. It takes"
+                f" {least:,} draws, and the limit for these rows is {most:,}. Any risk can be met"
+                " for one row that is affine in normal numbers, or whose constant alone is one"
+                " random number."
+            )
+
+
+class Supply:
+    """The tables of one component. Its indices share them, since no test needs draws of its own.
+
+    `sizes` has the numbers that one scenario takes for each of the `targets`, and `costs` the work
+    of judging it, counted in the numbers of linear rows.
+    """
+
+    def __init__(
+        self, targets: list[Target], sizes: list[float], costs: list[float], seed: int
+    ) -> None:
+        self._targets, self._seed = targets, seed
+        self._chance, self._number = targets[0].chance, targets[0].number
+        samples = self._chance.declaration.samples
+        self._width = 1 if samples is None else len(samples.table.columns)
+        self._risk, self._cost = min(target.risk for target in targets), sum(costs)
+        self._size, self._largest = max(sum(sizes), self._width), max(*sizes, self._width)
+        self._last: dict[int, tuple[int, Any]] = {}
+        self.survey = Survey.around(self._chance)
+
+    def steering_count(self, failures: int, most: int) -> int:
+        """How many scenarios steer a solver that is quick up to `most`."""
+        least = _LEAST_FAILURES / self._risk
+        wanted = max(min(failures / self._risk, most), least)
+        room = max(_NUMBERS_AT_ONCE / self._size, min(least, _NUMBERS_AT_ONCE / self._largest))
+        return math.ceil(min(wanted, room))
+
+    def planned_trials(self) -> int:
+        """How many draws a test should have."""
+        wanted = min(_TESTED_FAILURES / self._risk, _NUMBERS_TESTED / self._cost, _MOST_DRAWS)
+        if len(self._targets) > 1:
+            wanted = min(wanted, _NUMBERS_KEPT / self._width)
+        return max(int(wanted), self.least_trials())
+
+    def least_trials(self) -> int:
+        return max(target.least_draws() for target in self._targets)
+
+    def once(self, purpose: int, count: int, make: Callable[[np.random.Generator], Made]) -> Made:
+        """What `make` gives for this count, with the random numbers of this purpose."""
+        if purpose not in self._last or self._last[purpose][0] != count:
+            self._last[purpose] = count, make(stream(self._seed, purpose, self._number))
+        return self._last[purpose][1]
+
+    def draw(self, rng: np.random.Generator, count: int) -> Samples:
+        return stand_in(self._chance, self._chance.declaration.distribution.draw(rng, count))
+
+    def batches(self, purpose: int, count: int) -> Iterable[Samples]:
+        """`count` draws, a few at a time. They are kept only if another index needs them."""
+        each = math.ceil(_NUMBERS_AT_ONCE / self._largest)
+
+        def drawn(rng: np.random.Generator) -> Iterator[Samples]:
+            return (self.draw(rng, min(each, count - first)) for first in range(0, count, each))
+
+        if len(self._targets) > 1 and count * self._width <= _NUMBERS_KEPT:
+            return self.once(purpose, count, lambda rng: list(drawn(rng)))
+        return drawn(stream(self._seed, purpose, self._number))
+
+    def refuse_repetition(self) -> None:
+        rng = stream(self._seed, _REPETITION)
+        first, second = (self.draw(rng, 2 * _REPEATED_ROWS).numbers() for _ in range(2))
+        changes = (np.diff(np.nan_to_num(first), axis=0) != 0).sum(axis=0)
+        if ((first == second).all(axis=0) & (changes >= _REPEATED_ROWS)).any():
+            raise ValueError(
+                f"{self._chance.name}: two calls of draw(rng, count) gave the same numbers,"
+                " so none would be fresh. Draw them from rng, or pass a table as samples=."
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +156,7 @@ class Split:
 
     target: Target
     held: Array
-    size: float
-    seed: int
+    supply: Supply
 
     @property
     def trials(self) -> int:
@@ -87,12 +167,15 @@ class Split:
         samples = self.target.chance.declaration.samples
         if samples is None:
             return None
-        real = samples.take(np.flatnonzero(~self.held))
-        count = self.target.steering_count(_MADE_UP_FAILURES, self.size, most)
-        if not smooth or count <= len(real):
-            return real
-        rows = smoothing.made_up(real.numbers(), count, stream(self.seed, 1, self.target.number))
-        return real if rows is None else real.with_numbers(rows)
+        kept = np.flatnonzero(~self.held)
+        count = max(self.supply.steering_count(_MADE_UP_FAILURES, most) * smooth, len(kept))
+
+        def make(rng: np.random.Generator) -> Samples:
+            real = samples.take(kept)
+            rows = smoothing.made_up(real.numbers(), count, rng) if count > len(real) else None
+            return real if rows is None else real.with_numbers(rows)
+
+        return self.supply.once(_STEERING, count, make)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,54 +184,16 @@ class Draws:
 
     target: Target
     trials: int
-    size: float
-    seed: int
-
-    @staticmethod
-    def planned(target: Target, size: float, cost: float, seed: int) -> "Draws":
-        """`cost` is the work of judging a draw, counted in the numbers of linear rows."""
-        least = Draws.least_trials(target)
-        most = int(min(_MOST_NUMBERS / cost, _MOST_DRAWS))
-        if least > most:
-            raise ValueError(
-                f"{target.chance.name}: a risk of {target.risk:g} is too small to sample. It takes"
-                f" {least:,} draws, and the limit for these rows is {most:,}. Any risk can be met"
-                " for one row that is affine in normal numbers, or whose constant alone is one"
-                " random number."
-            )
-        wanted = min(_TESTED_FAILURES / target.risk, _NUMBERS_TESTED / cost, most)
-        draws = Draws(target, max(int(wanted), least), size, seed)
-        draws._refuse_repetition()
-        return draws
-
-    @staticmethod
-    def least_trials(target: Target) -> int:
-        return max(target.fewest_trials(), math.ceil(_LEAST_TESTED_FAILURES / target.risk))
+    supply: Supply
 
     def steering(self, most: int, smooth: bool) -> Samples:
-        count = self.target.steering_count(_DRAWN_FAILURES, self.size, most)
-        return self._draw(stream(self.seed, 1, self.target.number), count)
+        count = self.supply.steering_count(_DRAWN_FAILURES, most)
+        return self.supply.once(_STEERING, count, lambda rng: self.supply.draw(rng, count))
 
     def batches(self, count: int, rehearsal: bool = False) -> Iterator[Reading]:
-        """`count` draws that nothing else has seen, a few at a time."""
-        rng = stream(self.seed, 3 if rehearsal else 2, self.target.number)
-        each = math.ceil(_NUMBERS_AT_ONCE / self.size)
-        for first in range(0, count, each):
-            yield read_alone(self.target.chance, self._draw(rng, min(each, count - first)))
-
-    def _draw(self, rng: np.random.Generator, count: int) -> Samples:
-        declaration = self.target.chance.declaration
-        return stand_in(self.target.chance, declaration.distribution.draw(rng, count))
-
-    def _refuse_repetition(self) -> None:
-        rng = stream(self.seed, 4)
-        first, second = (self._draw(rng, 2 * _REPEATED_ROWS).numbers() for _ in range(2))
-        changes = (np.diff(np.nan_to_num(first), axis=0) != 0).sum(axis=0)
-        if ((first == second).all(axis=0) & (changes >= _REPEATED_ROWS)).any():
-            raise ValueError(
-                f"{self.target.chance.name}: two calls of draw(rng, count) gave the same numbers,"
-                " so none would be fresh. Draw them from rng, or pass a table as samples=."
-            )
+        """`count` draws that nothing but the tests has seen, a few at a time."""
+        for samples in self.supply.batches(_REHEARSAL if rehearsal else _TEST, count):
+            yield read_alone(self.target.chance, samples, self.supply.survey)
 
 
 def judging_cost(size: float, has_recourse: bool, is_convex: bool) -> float:
@@ -160,7 +205,7 @@ def held_out(targets: list[Target], seed: int) -> list[Array]:
     """The mask of the held-out rows of each table. A row that tables share has one part in all."""
     tables = [target.chance.declaration.labels for target in targets]
     counts = [_held_count(target, len(labels)) for target, labels in zip(targets, tables)]
-    lots = _lots(tables, stream(seed, 0))
+    lots = _lots(tables, stream(seed, _LOTS))
     threshold = max((np.sort(own)[count - 1] for own, count in zip(lots, counts)), default=0.0)
     masks = [own <= threshold for own in lots]
     for target, mask in zip(targets, masks):

@@ -11,8 +11,9 @@ from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.solution import Solution, Status
 from pyomo_chance.problem.program import Program
 
-# Clarabel aims at the first accuracy. Where it stalls, the second is still that of the others.
-_ACCURACY, _LEAST_ACCURACY = 1e-10, 1e-7
+# Clarabel aims at these accuracies in turn, since in reaching for the first it can lose the second.
+# Where it stalls, the least accuracy is still that of the other engines.
+_ACCURACIES, _LEAST_ACCURACY = (1e-10, 1e-8), 1e-7
 
 
 def takes(program: Program) -> bool:
@@ -31,21 +32,22 @@ def takes(program: Program) -> bool:
 
 
 def solve(program: Program, clock: Clock) -> Solution:
-    found = _run(program, clock)
-    status = str(found.status)
-    if status in ("Solved", "AlmostSolved"):
-        bound = min(found.obj_val, found.obj_val_dual) + program.objective.constant
-        return Solution(Status.OPTIMAL, np.array(found.x), bound=bound)
-    if status == "PrimalInfeasible":
-        return Solution(Status.INFEASIBLE)
-    if status == "DualInfeasible":
-        # A ray of descent makes a program unbounded only if it has a point.
-        feasible = solve(program.without_objective(), clock)
-        return feasible if feasible.x is None else Solution(Status.UNBOUNDED)
+    for accuracy in _ACCURACIES:
+        found = _run(program, clock, accuracy)
+        status = str(found.status)
+        if status in ("Solved", "AlmostSolved"):
+            bound = min(found.obj_val, found.obj_val_dual) + program.objective.constant
+            return Solution(Status.OPTIMAL, np.array(found.x), bound=bound)
+        if status == "PrimalInfeasible":
+            return Solution(Status.INFEASIBLE)
+        if status == "DualInfeasible":
+            # A ray of descent makes a program unbounded only if it has a point.
+            feasible = solve(program.without_objective(), clock)
+            return feasible if feasible.x is None else Solution(Status.UNBOUNDED)
     return Solution(Status.FAILED)
 
 
-def _run(program: Program, clock: Clock) -> Any:
+def _run(program: Program, clock: Clock, accuracy: float) -> Any:
     import clarabel
 
     equal, unequal, cones = _slacks(program)
@@ -55,7 +57,7 @@ def _run(program: Program, clock: Clock) -> Any:
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
     for name in ("tol_gap_abs", "tol_gap_rel", "tol_feas"):
-        setattr(settings, name, _ACCURACY)
+        setattr(settings, name, accuracy)
         setattr(settings, f"reduced_{name}", _LEAST_ACCURACY)
     cost, hessian = program.objective.cost, program.objective.hessian
     solver = clarabel.DefaultSolver(

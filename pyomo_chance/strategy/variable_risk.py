@@ -17,18 +17,20 @@ from pyomo_chance.core.options import LocalOptions
 from pyomo_chance.core.outcome import Ending
 from pyomo_chance.core.point import Point
 from pyomo_chance.core.run import Method, Proven, Run
+from pyomo_chance.methods.penalty_dc import lifted
+from pyomo_chance.methods.penalty_dc.method import on_relaxation
 from pyomo_chance.methods.penalty_dc.schedule import Schedule
 from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.risk_levels import at_levels, risk_columns, sizes, tilted
-from pyomo_chance.search import exchange, tabu
+from pyomo_chance.search import exchange, rounding, tabu
 from pyomo_chance.search.descent import solve_fixed_selection
 from pyomo_chance.search.finish import LocalSearch, finish, local_search_for
 from pyomo_chance.strategy import moves
 from pyomo_chance.strategy.first_point import quick_answer
 from pyomo_chance.subproblems.selection import Selection, better_than
 from pyomo_chance.subproblems.starts import presolved, raise_if_infeasible, typical_slack
-from pyomo_chance.subproblems.subproblem import Subproblem
+from pyomo_chance.subproblems.subproblem import QUICK, Subproblem
 
 _Solver = Callable[[Subproblem], Selection | None]
 
@@ -112,9 +114,7 @@ class _RiskSearch:
         self._free, self._highest = self._columns >= 0, problem.scenarios.budgets
         lowest = np.where(self._free, problem.variables.lower[self._columns] * self._sizes, 0.0)
         self._lowest = np.where(self._free, np.minimum(lowest, self._highest), self._highest)
-        self._afresh = partial(quick_answer, work=_STEP_SHARE * work, schedule=_FAST)
         self._nearby = partial(_from_start, work=_NEIGHBOUR_SHARE * work)
-        self._elastic = Subproblem(run, problem.relaxed().without_objective())
 
     def scan(self) -> None:
         """Solve at a few fixed risks, unless the objective cares for nothing but the risk."""
@@ -196,10 +196,10 @@ class _RiskSearch:
                 yield at_levels(problem, levels), levels
 
     def _least_violation(self) -> Array:
-        """The point of the relaxation with the least total violation."""
-        elastic = self._elastic
+        """The point with the least total violation; with integers, one that is soon found."""
+        elastic = Subproblem(self._run, self._problem.without_objective())
         start = elastic.at(self._problem.starting_point())
-        outcome = elastic.solve(elastic.scenarios.weights, start)
+        outcome = elastic.solve(elastic.scenarios.weights, start, search=QUICK)
         raise_if_infeasible(elastic, outcome)
         return outcome.x if isinstance(outcome, Point) else start.x
 
@@ -228,6 +228,13 @@ class _RiskSearch:
                 high, low = np.interp(ends, spent, worst[order])
                 slopes[number] = (high - low) / np.ptp(ends) or slopes[number]
         return slopes
+
+    def _afresh(self, subproblem: Subproblem) -> Selection | None:
+        """The penalty method. Only the search for a first point can afford mixed-integer solves."""
+        if self._run.x is None or not subproblem.problem.program.has_integers:
+            return quick_answer(subproblem, _STEP_SHARE * self._work, _FAST)
+        state = on_relaxation(subproblem, _FAST, lifted.iterate)
+        return rounding.dive(subproblem, state.point, state.penalty)
 
     def _solve(self, model: Problem, x: Array, solver: _Solver) -> Array | None:
         """The point that `solver` finds from `x`, for a problem with fixed risks."""

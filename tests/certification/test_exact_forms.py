@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from scipy import stats
 from scipy.optimize import brentq
 
 import pyomo_chance as pc
+from pyomo_chance.engines import conic
 from pyomo_chance.modeling.reading.exact import exact_row
 from tests.models import NAMES, ended, printed, solve, values
 
@@ -268,3 +270,17 @@ def test_a_transformation_refuses_the_rest():
         with pytest.raises(ValueError, match=message):
             pyo.TransformationFactory("chance.cvar").apply_to(m, targets=[target])
     assert printed(m) == before
+
+
+def test_a_cone_that_stalls_at_the_finest_accuracy_is_solved_at_the_next(monkeypatch):
+    real, stalled = conic._run, SimpleNamespace(status="InsufficientProgress")
+    monkeypatch.setattr(conic, "_run", lambda *given: stalled if given[-1] < 1e-9 else real(*given))
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([0, 1], bounds=(0, None))
+    m.gain = pyo.Objective(expr=m.x[0] + m.x[1], sense=pyo.maximize)
+    m.cc = pc.ChanceConstraint(
+        distribution=stats.norm([1, 1], 0.1), rule=lambda m, a: a @ m.x <= 1, risk=0.05
+    )
+    results = solve(m)
+    best = 1 / (1 + 0.1 * stats.norm.isf(0.05) / np.sqrt(2))
+    assert (ended(results), m.gain()) == ("optimal", pytest.approx(best))

@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import pyomo_chance as pc
-from pyomo_chance.certification import certify, sources
+from pyomo_chance.certification import certify, smoothing, sources
 from pyomo_chance.certification.path import Path
 from tests.models import NAMES, ended, printed, solve, values
 
@@ -368,3 +368,50 @@ def test_two_sided_rows_get_a_safe_end_from_lower_risks():
             passed.append(np.diff(stats.norm(x.sum(), 0.2 * np.linalg.norm(x)).cdf([8, 12]))[0])
     assert len(passed) == 4
     assert min(passed) >= 0.9
+
+
+def each_its_own(count, **keywords):
+    """`count` sources, of which each must yield 1 by itself."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(count), bounds=(0, 20))
+    m.cost = pyo.Objective(expr=sum(m.x.values()))
+    m.cc = pc.ChanceConstraint(
+        range(count), rule=lambda m, j, a: a[j] * m.x[j] >= 1, risk=0.1, **keywords
+    )
+    return m
+
+
+def test_the_indices_of_a_component_share_their_draws():
+    world, drawn = stats.lognorm(np.linspace(0.1, 0.4, 6)), []
+
+    def draw(rng, count):
+        drawn.append(count)
+        return world.rvs((count, 6), random_state=rng)
+
+    m = each_its_own(6, distribution=draw)
+    del drawn[:]
+    certificates = solve(m).chance.certificates
+    assert [found.held_out for found in certificates.values()] == [20_000] * 6
+    assert sum(drawn) < 2 * 20_000
+    assert (abs(world.sf(1 / values(m.x)) - 0.925) <= 0.025).all()
+
+
+def test_the_indices_of_a_component_share_their_made_up_rows(monkeypatch):
+    real, calls = smoothing.made_up, []
+    monkeypatch.setattr(smoothing, "made_up", lambda *given: calls.append(given) or real(*given))
+    world = stats.lognorm(np.full(6, 0.2))
+    m = each_its_own(6, samples=world.rvs((400, 6), random_state=0), confidence=0.99)
+    assert (ended(solve(m)), len(calls)) == ("feasible", 1)
+    assert (world.sf(1 / values(m.x)) >= 0.9).all()
+
+
+def test_indices_with_their_own_scenarios_are_each_tested_on_their_own_count():
+    demand = np.random.default_rng(0).exponential(size=900)
+    m = pyo.ConcreteModel()
+    m.x, m.days = pyo.Var([0, 1]), pyo.Set([0, 1], initialize={0: range(200), 1: range(200, 900)})
+    m.cost = pyo.Objective(expr=m.x[0] + m.x[1])
+    m.cc = pc.ChanceConstraint(
+        [0, 1], scenarios=m.days, rule=lambda m, j, s: m.x[j] >= demand[s], risk=0.1, confidence=0.9
+    )
+    few, many = (found.held_out for found in solve(m).chance.certificates.values())
+    assert few < 200 < many

@@ -13,6 +13,7 @@ from pyomo.gdp import Disjunction
 from scipy import stats
 
 from pyomo_chance import ChanceConstraint, frontier, validate
+from pyomo_chance.modeling import chosen
 from tests.models import NAMES, printed, solve
 
 DEMANDS = np.arange(1.0, 11)
@@ -562,3 +563,12 @@ def test_the_labels_of_a_table_of_means_meet_the_index():
     means = pd.DataFrame({"mon": {"north": 10, "south": 100}})
     m.cc = ChanceConstraint(uncertain=m.d, distribution=stats.norm(means, 1), risk=0.05)
     assert optimum(m) == stats.norm(100, 1).isf(0.05)
+
+
+def test_the_columns_are_matched_once_for_all_indices(monkeypatch):
+    m, real, calls = towns(), chosen.match_columns, []
+    m.cc = ChanceConstraint(
+        TOWNS, uncertain=m.demand, constraints=lambda m, j: m.meet[j], samples=HISTORY, risk=0.2
+    )
+    monkeypatch.setattr(chosen, "match_columns", lambda *given: calls.append(given) or real(*given))
+    assert (optimum(m), len(calls)) == (888, 1)

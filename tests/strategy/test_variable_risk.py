@@ -101,3 +101,17 @@ def test_the_move_of_ccp_lowers_a_risk_that_is_too_high():
     outcome = execute(moves_alone, read(m).problem, Options(), Clock())
     assert outcome.best.objective <= (returns[:, 2] < 0).mean() < m.losing.value
     assert outcome.history[-1].best == outcome.best.objective
+
+
+def test_a_fixed_charge_for_each_source_in_use():
+    """The relaxation spreads over all sources, though the budget opens at most two."""
+    output = np.random.default_rng(0).normal(1, 0.5, (60, 5))
+    m = pyo.ConcreteModel()
+    m.x, m.used = pyo.Var(range(5), bounds=(0, 20)), pyo.Var(range(5), within=pyo.Binary)
+    m.miss = pyo.Var(bounds=(0, 1))
+    m.link = pyo.Constraint(range(5), rule=lambda m, j: m.x[j] <= 20 * m.used[j])
+    m.budget = pyo.Constraint(expr=sum(m.x.values()) + 4 * sum(m.used.values()) <= 21)
+    m.few = pyo.Objective(expr=m.miss)
+    m.cc = ChanceConstraint(samples=output, rule=lambda m, r: r @ m.x >= 10, risk=m.miss)
+    best_alone = (17 * output < 10).mean(axis=0).min()
+    assert solve(m, "ccp_penaltydc").chance.objective <= best_alone + 1e-9
