@@ -1,6 +1,6 @@
 """Solve a model whose risks are meant for the true distribution: steer, find a path, and test."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
 
@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.certification import newton, sources
 from pyomo_chance.certification.path import Path, Stretching
-from pyomo_chance.certification.sources import Draws, Split, Supply, Target
+from pyomo_chance.certification.sources import Draws, Load, Split, Supply, Target
 from pyomo_chance.certification.steering import Solver, Steered, Steering, solve_with_forms
 from pyomo_chance.certification.subsets import (
     Judge,
@@ -72,7 +72,7 @@ def solve(
 
     `risks` stand in for the declared ones, by position too.
     """
-    task = Task.of(reading, risks or {})
+    task = Task.of(reading, risks or {}, clock.check)
     certificates: Certificates = {}
     if task.tested:
         outcome, certificates = _Trial(task, solver, clock, listener).run()
@@ -193,31 +193,25 @@ class _Trial:
         tested = self._task.tested
         tables = [target for target in tested if target.chance.declaration.distribution is None]
         held = dict(zip(tables, sources.held_out(tables, seed)))
-        components = groupby(tested, lambda target: id(target.chance.parent_component()))
-        return [
-            source for _, own in components for source in self._sources_of(list(own), held, seed)
-        ]
+        loads = {target: self._load(target, held.get(target)) for target in tested}
+        planned: list[Split | Draws] = []
+        for _, indices in groupby(tested, lambda target: id(target.chance.parent_component())):
+            targets = list(indices)
+            supply = Supply(targets, loads, seed)
+            if targets[0] in held:
+                planned += [Split(target, held[target], supply) for target in targets]
+                continue
+            for target in targets:
+                target.refuse_too_many_draws(loads[target].cost)
+            supply.refuse_repetition()
+            trials = supply.planned_trials()
+            planned += [Draws(target, trials, supply) for target in targets]
+        return planned
 
-    def _sources_of(
-        self, targets: list[Target], held: dict[Target, Array], seed: int
-    ) -> Sequence[Split | Draws]:
-        """For the tested indices of one component."""
-        sizes, costs = [], []
-        for target in targets:
-            part = self._part([target.number])
-            seen = with_scenarios(part, ~held[target]) if target in held else part
-            sizes.append(_numbers_per_scenario(seen))
-            costs.append(
-                sources.judging_cost(sizes[-1], part.has_recourse, has_convex_scenarios(part))
-            )
-        supply = Supply(targets, sizes, costs, seed)
-        if targets[0] in held:
-            return [Split(target, held[target], supply) for target in targets]
-        for target, cost in zip(targets, costs):
-            target.refuse_too_many_draws(cost)
-        supply.refuse_repetition()
-        trials = supply.planned_trials()
-        return [Draws(target, trials, supply) for target in targets]
+    def _load(self, target: Target, held: Array | None) -> Load:
+        part = self._part([target.number])
+        size = _numbers_per_scenario(part if held is None else with_scenarios(part, ~held))
+        return Load(size, sources.judging_cost(size, part.has_recourse, has_convex_scenarios(part)))
 
     def _part(self, numbers: list[int]) -> Problem:
         return with_scenarios(self._rows, scenarios_of(self._rows, numbers))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,8 @@ _LEAST_STEERING = 0.25
 # A solve is steered by enough scenarios for this many to fail. More drawn ones keep paying, but
 # made-up ones soon know no more than the rows that they come from.
 _DRAWN_FAILURES, _MADE_UP_FAILURES, _LEAST_FAILURES = 2000, 500, 10
+# With more tested constraints than this, each steers with fewer scenarios than the solver can take.
+_FULL_TABLES = 3
 # A test in which this many draws fail gives away about 1% of the risk. With fewer than the second
 # number it gives away more than half.
 _TESTED_FAILURES, _LEAST_TESTED_FAILURES = 50_000, 20
@@ -83,29 +85,36 @@ class Target:
             )
 
 
+class Load(NamedTuple):
+    """The numbers that one scenario takes, and the work of judging it in numbers of linear rows."""
+
+    size: float
+    cost: float
+
+
 class Supply:
     """The tables of one component. Its indices share them, since no test needs draws of its own.
 
-    `sizes` has the numbers that one scenario takes for each of the `targets`, and `costs` the work
-    of judging it, counted in the numbers of linear rows.
+    `loads` covers all tested constraints of the model, since they share the budgets.
     """
 
-    def __init__(
-        self, targets: list[Target], sizes: list[float], costs: list[float], seed: int
-    ) -> None:
+    def __init__(self, targets: list[Target], loads: dict[Target, Load], seed: int) -> None:
         self._targets, self._seed = targets, seed
         self._chance, self._number = targets[0].chance, targets[0].number
         samples = self._chance.declaration.samples
         self._width = 1 if samples is None else len(samples.table.columns)
-        self._risk, self._cost = min(target.risk for target in targets), sum(costs)
-        self._size, self._largest = max(sum(sizes), self._width), max(*sizes, self._width)
+        self._risk = min(target.risk for target in targets)
+        self._cost = sum(load.cost for load in loads.values())
+        self._size = max(sum(load.size for load in loads.values()), self._width)
+        self._largest = max(*(loads[target].size for target in targets), self._width)
+        self._share = min(_FULL_TABLES / len(loads), 1.0)
         self._last: dict[int, tuple[int, Any]] = {}
         self.survey = Survey.around(self._chance)
 
     def steering_count(self, failures: int, most: int) -> int:
         """How many scenarios steer a solver that is quick up to `most`."""
         least = _LEAST_FAILURES / self._risk
-        wanted = max(min(failures / self._risk, most), least)
+        wanted = max(min(failures / self._risk, self._share * most), least)
         room = max(_NUMBERS_AT_ONCE / self._size, min(least, _NUMBERS_AT_ONCE / self._largest))
         return math.ceil(min(wanted, room))
 

@@ -33,11 +33,12 @@ class Task:
     tested: list[Target]
 
     @staticmethod
-    def of(reading: Reading, risks: Mapping[int, float]) -> "Task":
+    def of(reading: Reading, risks: Mapping[int, float], check: Callable[[], None]) -> "Task":
         exact, tested, survey = {}, [], Survey(reading.model)
         for number, chance in enumerate(reading.chances):
             if not chance.declaration.is_about_truth:
                 continue
+            check()
             risk = risks[number] if number in risks else given_risk(chance)
             row = exact_row(chance, survey)
             if row is not None and row.has_form_at(risk):

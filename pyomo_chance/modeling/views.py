@@ -14,15 +14,15 @@ from pyomo_chance.modeling.expressions import Scanner
 from pyomo_chance.modeling.internals import bare_block, members
 from pyomo_chance.modeling.reading.reader import read_alone
 from pyomo_chance.modeling.relations import relations
-from pyomo_chance.modeling.template import Template, template_of
+from pyomo_chance.modeling.template import Survey, Template, template_of
 
 
 class SampleWriter:
     """Puts a sample's numbers, and its copies of the recourse variables, into a template."""
 
-    def __init__(self, chance: Any, template: Template) -> None:
+    def __init__(self, chance: Any, template: Template, survey: Survey | None = None) -> None:
         self._chance, self._template = chance, template
-        self._numbers = template.numbers(chance, chance.declaration.samples)
+        self._numbers = template.numbers(chance, chance.declaration.samples, survey)
 
     @cached_property
     def _certain(self) -> dict[int, Any]:

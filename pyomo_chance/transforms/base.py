@@ -65,7 +65,7 @@ class ChanceTransformation(pyo.Transformation):
         exact = [chance for chance in chances if chance.declaration.is_about_truth]
         try:
             with PauseGC():
-                write_exact_forms(block, exact, f"chance.{self.kind}")
+                write_exact_forms(block, survey, exact, f"chance.{self.kind}")
                 indicators = self.reformulate(block, survey, sampled, **keywords) if sampled else []
         except BaseException:
             # Copies of recourse variables are the one thing that is built inside the model.

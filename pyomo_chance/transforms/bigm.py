@@ -70,7 +70,7 @@ def _variables(block: Any, reading: Reading, survey: Survey) -> list[Any]:
     for chance in reading.chances:
         originals, columns = reading.copies(chance)
         if originals:
-            writer = SampleWriter(chance, survey.templates[id(chance)])
+            writer = SampleWriter(chance, survey.templates[id(chance)], survey)
             for position, own in enumerate(columns.tolist()):
                 copies = writer.copies(position)
                 for original, column in zip(originals, own):

@@ -8,9 +8,10 @@ import pyomo.core as pyo
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.modeling.reading import export
 from pyomo_chance.modeling.reading.exact import ExactRow, exact_row, given_risk
+from pyomo_chance.modeling.template import Survey
 
 
-def write_exact_forms(block: Any, chances: list[Any], user: str) -> None:
+def write_exact_forms(block: Any, survey: Survey, chances: list[Any], user: str) -> None:
     """Give each chance constraint the block `exact[name]`, or say why `user` cannot take it."""
     if not chances:
         return
@@ -22,7 +23,7 @@ def write_exact_forms(block: Any, chances: list[Any], user: str) -> None:
                 " write. Solve with a ccp solver, or leave out confidence= and check the answer"
                 " with validate()."
             )
-        row, risk = exact_row(chance), given_risk(chance)
+        row, risk = exact_row(chance, survey), given_risk(chance)
         if row is None or not row.has_form_at(risk):
             raise ValueError(
                 f"{chance.name}: its probability has no closed form, so {user} has nothing to"

@@ -13,7 +13,7 @@ from pyomo_chance.modeling.components import scenario_components
 from pyomo_chance.modeling.reading.limits import refuse_expansion
 from pyomo_chance.modeling.reading.reader import read_alone
 from pyomo_chance.modeling.relations import ordered_sides
-from pyomo_chance.modeling.template import Survey, Template
+from pyomo_chance.modeling.template import Survey
 from pyomo_chance.modeling.views import SampleWriter
 from pyomo_chance.problem.presolve import constant_failures
 from pyomo_chance.problem.scenarios import Chance
@@ -73,7 +73,7 @@ class Expanding(ChanceTransformation):
         block.part = pyo.Block([chance.name for chance in chances])
         indicators: Indicators = []
         for chance in chances:
-            expansion = _expand(chance, survey.templates.get(id(chance)), f"chance.{self.kind}")
+            expansion = _expand(chance, survey, f"chance.{self.kind}")
             part = block.part[chance.name]
             part.rows = pyo.ConstraintList()
             self.fill(part, expansion, **keywords)
@@ -88,8 +88,8 @@ def _is_infinite(side: Any) -> bool:
     return not pyo.is_potentially_variable(side) and math.isinf(pyo.value(side))
 
 
-def _expand(chance: Any, template: Template | None, user: str) -> Expansion:
-    declaration = chance.declaration
+def _expand(chance: Any, survey: Survey, user: str) -> Expansion:
+    declaration, template = chance.declaration, survey.templates.get(id(chance))
     count = len(declaration.labels)
     with inputs.naming(lambda: chance.name):
         if inputs.is_variable(declaration.risk) and not declaration.risk.fixed:
@@ -100,10 +100,10 @@ def _expand(chance: Any, template: Template | None, user: str) -> Expansion:
     if template is not None:
         size = sum(_size(relation) for _, relation in template.rows)
         refuse_expansion(chance.name, user, count * len(template.rows), count * size)
-    scenarios = read_alone(chance).problem.scenarios
+    scenarios = read_alone(chance, survey=survey).problem.scenarios
     if template is not None:
         _refuse_sos(template.sos, user)
-        writer = SampleWriter(chance, template)
+        writer = SampleWriter(chance, template, survey)
         keyed = (writer.rows(position, writer.copies(position)) for position in range(count))
         relations = [[relation for _, relation in rows] for rows in keyed]
     else:

@@ -12,7 +12,9 @@ from scipy import stats
 from scipy.optimize import brentq
 
 import pyomo_chance as pc
+from pyomo_chance.certification import task
 from pyomo_chance.engines import conic
+from pyomo_chance.engines.clock import Clock
 from pyomo_chance.modeling.reading.exact import exact_row
 from tests.models import NAMES, ended, printed, solve, values
 
@@ -284,3 +286,16 @@ def test_a_cone_that_stalls_at_the_finest_accuracy_is_solved_at_the_next(monkeyp
     results = solve(m)
     best = 1 / (1 + 0.1 * stats.norm.isf(0.05) / np.sqrt(2))
     assert (ended(results), m.gain()) == ("optimal", pytest.approx(best))
+
+
+def test_the_time_limit_is_read_between_the_closed_forms(monkeypatch):
+    real, found = task.exact_row, []
+    monkeypatch.setattr(task, "exact_row", lambda *given: found.append(1) or real(*given))
+    monkeypatch.setattr(Clock, "elapsed", property(lambda _: 10.0 * len(found)))
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(9))
+    m.cost = pyo.Objective(expr=sum(m.x.values()))
+    m.cc = pc.ChanceConstraint(
+        range(9), distribution=stats.norm(), rule=lambda m, j, d: m.x[j] >= d, risk=0.05
+    )
+    assert (ended(solve(m, timelimit=25)), len(found)) == ("maxTimeLimit", 3)

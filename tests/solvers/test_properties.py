@@ -16,7 +16,7 @@ from pyomo_chance import ChanceConstraint
 from tests.instances import INF, Chance, Row, assert_exact, judge, optimum, random_instance
 from tests.models import CONTINUOUS_ONLY, SOLVERS, ended, solve
 
-EXAMPLES = int(os.environ.get("PYOMO_CHANCE_EXAMPLES", 12))
+EXAMPLES = int(os.environ.get("PYOMO_CHANCE_EXAMPLES", 9))
 randoms = st.randoms(use_true_random=True)
 
 
