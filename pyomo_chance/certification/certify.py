@@ -24,6 +24,7 @@ from pyomo_chance.core.outcome import Ending, Outcome
 from pyomo_chance.core.run import Listener
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.modeling.reading.reader import Reading
+from pyomo_chance.modeling.template import Survey
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.recount import Recount, recount
 
@@ -194,10 +195,11 @@ class _Trial:
         tables = [target for target in tested if target.chance.declaration.distribution is None]
         held = dict(zip(tables, sources.held_out(tables, seed)))
         loads = {target: self._load(target, held.get(target)) for target in tested}
+        survey = Survey.around(tested[0].chance)
         planned: list[Split | Draws] = []
         for _, indices in groupby(tested, lambda target: id(target.chance.parent_component())):
             targets = list(indices)
-            supply = Supply(targets, loads, seed)
+            supply = Supply(targets, loads, survey, seed)
             if targets[0] in held:
                 planned += [Split(target, held[target], supply) for target in targets]
                 continue

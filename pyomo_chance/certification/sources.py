@@ -98,7 +98,9 @@ class Supply:
     `loads` covers all tested constraints of the model, since they share the budgets.
     """
 
-    def __init__(self, targets: list[Target], loads: dict[Target, Load], seed: int) -> None:
+    def __init__(
+        self, targets: list[Target], loads: dict[Target, Load], survey: Survey, seed: int
+    ) -> None:
         self._targets, self._seed = targets, seed
         self._chance, self._number = targets[0].chance, targets[0].number
         samples = self._chance.declaration.samples
@@ -109,7 +111,7 @@ class Supply:
         self._largest = max(*(loads[target].size for target in targets), self._width)
         self._share = min(_FULL_TABLES / len(loads), 1.0)
         self._last: dict[int, tuple[int, Any]] = {}
-        self.survey = Survey.around(self._chance)
+        self.survey = survey
 
     def steering_count(self, failures: int, most: int) -> int:
         """How many scenarios steer a solver that is quick up to `most`."""

@@ -6,6 +6,10 @@ from typing import Any
 
 import pyomo.core as pyo
 
+# Each chance constraint with its template, and the function that gives a constraint's leaves by id.
+Declared = list[tuple[Any, Any]]
+Scan = Callable[[Any], set[int]]
+
 
 def warn_of_rows(chance: Any, constraints: list[Any], has_recourse: bool) -> None:
     """Look through the constraints that contain something uncertain."""
@@ -26,15 +30,9 @@ def warn_of_rows(chance: Any, constraints: list[Any], has_recourse: bool) -> Non
             )
 
 
-def warn_of_gaps(
-    declared: list[tuple[Any, Any]], constraints: Iterable[Any], scan: Callable[[Any], set[int]]
-) -> None:
-    """Warn where a constraint sees the model's own value of something that varies by scenario.
-
-    `declared` pairs each chance constraint with its template, and `scan` gives the leaves' ids.
-    """
+def warn_of_split_uncertainty(declared: Declared, scan: Scan) -> None:
+    """Warn where a constraint contains a Param that only another chance constraint varies."""
     uncertain = {id(s): (chance, s) for chance, template in declared for s in template.symbols}
-    recourse = {id(v): (chance, v) for chance, template in declared for v in template.recourse}
     for chance, template in declared:
         own = set(map(id, template.symbols))
         for constraint in template.constraints:
@@ -46,6 +44,11 @@ def warn_of_gaps(
                     f" {other.name}, and keeps its own value here. For both to vary together, list"
                     " them in one uncertain=.",
                 )
+
+
+def warn_of_unlimited_recourse(declared: Declared, constraints: Iterable[Any], scan: Scan) -> None:
+    """Warn where a constraint on a recourse variable holds in no scenario."""
+    recourse = {id(v): (chance, v) for chance, template in declared for v in template.recourse}
     claimed = {id(c) for _, template in declared for c in (*template.constraints, *template.sos)}
     left_out = [c for c in constraints if id(c) not in claimed] if recourse else []
     for constraint in left_out:

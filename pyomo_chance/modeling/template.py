@@ -151,11 +151,9 @@ class Survey:
             symbols += templates[id(chance)].symbols
         for chance, symbols in by_component.values():
             chosen.require_use(chance, symbols)
-        slips.warn_of_gaps(
-            [(chance, templates[id(chance)]) for chance in sampled if chance.declaration.uncertain],
-            self._stated.values(),
-            self._scan,
-        )
+        declared = [(c, templates[id(c)]) for c in sampled if c.declaration.uncertain]
+        slips.warn_of_split_uncertainty(declared, self._scan)
+        slips.warn_of_unlimited_recourse(declared, self._stated.values(), self._scan)
         waiting = {key: set(map(id, t.recourse)) for key, t in templates.items() if t.recourse}
         used = self._used_elsewhere(templates) if waiting else set()
         # One nominal case can use the recourse of another.

@@ -77,7 +77,7 @@ class Turns:
         with run.phase("search"):
             while self._search_goes_on() and not run.gap_is_closed(self._gap):
                 search.step()
-            if search.stalled:
+            if search.stalled and not run.gap_is_closed(self._gap):
                 run.say("Progress has stalled.")
             search.settle()
 
@@ -129,8 +129,10 @@ class Turns:
     def _is_in_reach(self) -> bool:
         """Whether the pace of the second half so far would close the gap within the most work."""
         work, bound = self._works[-1], self._bounds[-1]
-        if work < _PATIENCE_IF_SMALL or self._run.x is None or work > self._longest:
-            return work <= self._longest
+        if work > self._longest:
+            return False
+        if work < _PATIENCE_IF_SMALL or self._run.x is None:
+            return True
         pace = (bound - self._bound_halfway()) / (work / 2)
         return pace * (self._longest - work) >= self._run.value - bound
 

@@ -51,6 +51,8 @@ _LEAST_WORK, _SETUP_WORK = exchange.WORK / 4, 5e5
 # A neighbour is also tried with rows that give way over this many scenarios. That rewards slack,
 # which the objective alone does not.
 _MARGIN = 3
+# Kicks and restarts gain about equally often in a random step, so each solves half of them.
+_KICK_SHARE = 0.5
 
 
 def with_variable_risk(method: Method) -> Method:
@@ -260,7 +262,7 @@ def _from_start(subproblem: Subproblem, work: float) -> Selection | None:
 
 def _shaken(subproblem: Subproblem) -> Selection | None:
     found = _from_start(subproblem, 0.0)
-    if found is not None and subproblem.run.random.random() < 0.5:
+    if found is not None and subproblem.run.random.random() < _KICK_SHARE:
         return moves.kick(subproblem, found)
     return moves.restart(subproblem, found)
 
