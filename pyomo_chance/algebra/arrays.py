@@ -1,5 +1,6 @@
 """Small array tools that NumPy and SciPy do not have."""
 
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,8 +9,18 @@ import scipy.sparse as sp
 Array: TypeAlias = np.ndarray[Any, Any]
 Sparse: TypeAlias = sp.csr_array
 
-# What floating point loses in a sum of exact numbers, as a share of those numbers.
+# The relative error of floating point in a sum of exact numbers: some fifty machine epsilons.
 ROUNDING_ERROR = 1e-14
+# The relative error after a long computation, such as a factorisation or a sum over a sample.
+ACCUMULATED_ERROR = 1e-12
+# The entries of one temporary array: enough to hide Python's overhead, and only a few megabytes.
+CHUNK_ENTRIES = 500_000
+
+
+def chunks(count: int, width: int, start: int = 0) -> Iterator[slice]:
+    """Split the rows from `start` to `count`, of `width` entries each, to bound the memory."""
+    step = max(CHUNK_ENTRIES // max(width, 1), 1)
+    return (slice(first, first + step) for first in range(start, count, step))
 
 
 def no_indices() -> Array:

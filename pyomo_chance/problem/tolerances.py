@@ -13,11 +13,16 @@ from pyomo_chance.problem.noise import spreads
 from pyomo_chance.problem.program import Variables
 from pyomo_chance.problem.scenarios import Scenarios
 
-# The share of a row's scale that nobody would notice.
+# The feasibility tolerance: a violation below this share of a row's scale is negligible.
 TOLERANCE = 1e-6
-# The engines solve to this share of a row's constant.
+# The primal and dual tolerance of the engines on a continuous program. A smaller violation,
+# multiplier or reduced cost is their noise.
 ENGINE_ERROR = 1e-9
-# What they lose where large terms cancel, as a share of those terms.
+# Their feasibility and integrality tolerance in a branch and bound.
+MIP_ERROR = 1e-7
+# A computed value this near an integer counts as that integer. It is safely above `MIP_ERROR`.
+INTEGRALITY = 1e-6
+# What the engines lose where large terms cancel, as a share of those terms.
 CANCELLATION_ERROR = 1e-11
 # A constant counts as the row's scale up to this many times its smallest coefficient.
 _LARGEST_SCALE = 10.0
