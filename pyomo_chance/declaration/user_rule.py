@@ -1,8 +1,9 @@
 """Keep a user's function with the model, through clones and pickles."""
 
+import io
 import pickle
+import sys
 from collections.abc import Callable
-from importlib.util import find_spec
 from typing import Any
 
 
@@ -32,18 +33,29 @@ class Rule:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
+        # If cloudpickle is at work, it is loaded, and it meets the state only after this call.
+        if cloudpickle := sys.modules.get("cloudpickle"):
+            cloudpickle.Pickler.dispatch_table[_State] = _State.complete
+        # The function comes last, as state, since it may refer back to the model.
+        return Rule, (None,), _State(vars(self))
+
+
+class _State(dict[str, Any]):
+    """The attributes of a Rule, which are left out if pickle cannot take them."""
+
+    def complete(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+    def __reduce__(self) -> tuple[Any, ...]:
         try:
-            pickle.dumps(self._function)
+            _Trial(io.BytesIO()).dump(dict(self))
         except (pickle.PicklingError, AttributeError, TypeError):
-            return Rule, (None,)
-        return self.with_function()
-
-    def with_function(self) -> tuple[Any, ...]:
-        """How to pickle it. The function comes last, since it may refer back to the model."""
-        return Rule, (None,), vars(self)
+            return dict, ()
+        return self.complete()
 
 
-if find_spec("cloudpickle") is not None:
-    import cloudpickle
+class _Trial(pickle.Pickler):
+    """Skips Rules, since a bound method can lead back to its own Rule through the model."""
 
-    cloudpickle.Pickler.dispatch_table[Rule] = Rule.with_function
+    def persistent_id(self, item: Any) -> str | None:
+        return "rule" if isinstance(item, Rule) else None
