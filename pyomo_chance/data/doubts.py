@@ -24,7 +24,12 @@ def doubts(
                 f" order {keys}. If it was fitted to a table, the columns must have been"
                 f" in that order. To state their order, pass distribution={{({keys}): law}}.",
             )
-    # Rules on a table without any labels are judged where they are traced.
+    if used and hints.transposed_without_labels(table, reach := max(used) + 1):
+        yield (
+            "rows",
+            f"the table has {len(samples)} samples of {table.shape[0]} numbers, and the rule uses"
+            f" only the first {reach} of those. If each column is a sample, pass samples.T.",
+        )
     has_labels = not table.lookup.are_positions or table.labels[0] != 0
     columns = table.met_by_label | set(used if has_labels else ())
     names = [table.lookup.names[position] for position in columns] if table.names else []

@@ -17,6 +17,8 @@ _NO_HEADER = re.compile(r"Unnamed: 0(\.\d+|_level_\d+)?|__index_level_\d+__|")
 _ROW_NUMBERS = ("index", "Index", "level_0")
 # In a table with fewer cells, the last row is the sum of the others by accident.
 _LEAST_CELLS = 8
+# A table with this many times more columns than rows is probably transposed, if few are used.
+_WIDE = 10
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([,' \xa0\u202f]\d{3})+(\.\d+)?")
 _DECIMAL_COMMA = re.compile(r"[-+]?[\d.' \xa0\u202f]*,\d+([eE][-+]?\d+)?")
 
@@ -77,9 +79,9 @@ def cause_of_missing(table: Table, missing: Sequence[Any]) -> str | None:
 
 
 def transposed(table: Table, used: Sequence[Any]) -> str | None:
-    """The call that turns the table, if it is wide and its rows have just the used columns' labels.
+    """The code that transposes a wide table whose rows have the labels of the used columns.
 
-    Numbered samples in the header can match an index of numbers, so no column is missed then.
+    If the header numbers the samples, it can match an index of numbers, and no error shows this.
     """
     count = len(table.labels)
     if count < 2 or len(table.columns) < 2 * count or len(wanted := _ends(used)) != count:
@@ -91,6 +93,14 @@ def transposed(table: Table, used: Sequence[Any]) -> str | None:
     if table.names and _ends(_cells(table, 0)) == wanted:
         return f"samples.set_index({table.names[0]!r}).T"
     return None
+
+
+def transposed_without_labels(table: Table, reach: int) -> bool:
+    """Whether an unlabelled table seems transposed, if a rule uses its first `reach` columns."""
+    if not table.lookup.are_positions or len(table.shape) != 1:
+        return False
+    count, (width,) = len(table.labels), table.shape
+    return count < width and (reach == count or (reach < count and width >= _WIDE * count))
 
 
 def ends_with_totals(table: Table, used: Sequence[int]) -> bool:

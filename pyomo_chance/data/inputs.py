@@ -25,7 +25,7 @@ class TruthTestError(ValueError, PyomoException):
 
 @contextmanager
 def naming(subject: Callable[[], str]) -> Iterator[None]:
-    """Put the name of the part at fault in front of a ValueError. Names are slow, hence lazy."""
+    """Prefix a ValueError with the name of the part at fault. Pyomo's names are slow to make."""
     try:
         yield
     except ValueError as error:
@@ -34,11 +34,24 @@ def naming(subject: Callable[[], str]) -> Iterator[None]:
 
 
 def spread(index: Any) -> tuple[Any, ...]:
-    """An index as the arguments of a rule."""
+    """An index or a label as a tuple, such as the arguments of a rule."""
     return index if isinstance(index, tuple) else (index,)
 
 
+def xarray_as_pandas(given: Any) -> Any:
+    """A DataArray with coordinates as a Series or DataFrame. Anything else stays as it is."""
+    has_coordinates = hasattr(given, "dims") and getattr(given, "indexes", None)
+    return given.to_pandas() if has_coordinates else given
+
+
+def is_by_label(given: Any) -> bool:
+    """Whether it is an indexed Pyomo component, a mapping or a pandas object."""
+    indexed = isinstance(given, Component) and given.is_indexed()
+    return indexed or isinstance(given, Mapping) or hasattr(given, "iloc")
+
+
 def checked_labels(scenarios: Any) -> list[Any]:
+    """The labels of `scenarios=`, which must be hashable and distinct."""
     labels = list(scenarios)
     seen = set()
     for label in labels:
@@ -63,8 +76,7 @@ def is_variable(risk: Any) -> bool:
 
 def risk_for(risk: Any, block: Any, index: tuple[Any, ...], keyword: str = "risk") -> Any:
     """The number, Param or Var that `risk=` or `reliability=` gives to one index."""
-    indexed = isinstance(risk, Component) and risk.is_indexed()
-    if indexed or isinstance(risk, Mapping) or hasattr(risk, "iloc"):
+    if is_by_label(risk):
         try:
             return risk[index[0] if len(index) == 1 else index]
         except KeyError:
@@ -106,6 +118,7 @@ def _is_real(number: Any) -> bool:
 
 
 def risk_value(risk: Any) -> float:
+    """The checked value of a risk, as the decimal number that its author wrote."""
     number = risk
     if isinstance(risk, NumericValue):
         if risk.is_potentially_variable() and not risk.is_fixed():
@@ -119,9 +132,9 @@ def risk_value(risk: Any) -> float:
             "the risk is the allowed probability of violation, a number in [0, 1), but it is"
             f" {number!r}."
         )
-    # A float32 of 0.29 is 0.28999999, which would allow one failure too few.
     if isinstance(risk, NumericValue) and risk.is_expression_type():
         return float(f"{number:.15f}")  # Undoes the rounding in 1 - 0.9999.
+    # A float32 of 0.29 is 0.28999999, which would allow one failure too few.
     return float(str(number)) if isinstance(number, np.floating) else float(number)
 
 
@@ -139,16 +152,13 @@ def known_risk(risk: Any) -> float | None:
     return risk_value(risk)
 
 
-def is_by_label(probabilities: Any) -> bool:
-    indexed = isinstance(probabilities, Component) and probabilities.is_indexed()
-    return indexed or isinstance(probabilities, Mapping) or hasattr(probabilities, "iloc")
-
-
 def probability_entries(given: Any, labels: Sequence[Any]) -> list[Any] | Array | None:
-    """A number or mutable Param for each scenario, in order. Unlabelled samples have a range."""
+    """A number or mutable Param for each label, in order, or None for equal probabilities."""
     if given is None:
         return None
-    given = _with_labels_and_gaps(given)
+    given = xarray_as_pandas(given)
+    if np.ma.isMaskedArray(given):
+        given = np.ma.filled(given.astype(float), np.nan)
     if not hasattr(given, "__len__") or isinstance(given, str | NumericValue):
         raise ValueError("probabilities= must be a sequence, a mapping or an indexed Param.")
     if len(given) != len(labels):
@@ -163,20 +173,11 @@ def probability_entries(given: Any, labels: Sequence[Any]) -> list[Any] | Array 
     return [given[label] for label in labels]
 
 
-def _with_labels_and_gaps(given: Any) -> Any:
-    """Probabilities in a form whose labels and masked entries are not overlooked."""
-    if hasattr(given, "dims") and getattr(given, "indexes", None):  # xarray
-        return given.to_pandas()
-    if np.ma.isMaskedArray(given):
-        return np.ma.filled(given.astype(float), np.nan)
-    return given
-
-
 def _in_order(series: Any, labels: Sequence[Any]) -> bool:
     """Whether a Series of probabilities is to be read by position."""
     if list(series.index) == list(labels):
         return True
-    if not isinstance(labels, range):
+    if not isinstance(labels, range):  # Only samples without labels have a range.
         return False
     if set(series.index) == set(labels) and list(series.sort_index()) != list(series):
         raise ValueError(
@@ -188,6 +189,7 @@ def _in_order(series: Any, labels: Sequence[Any]) -> bool:
 
 
 def probability_values(entries: list[Any] | Array | None, labels: Sequence[Any]) -> Array:
+    """The checked present values of `probability_entries`."""
     if entries is None:
         return np.full(len(labels), 1 / len(labels))
     if isinstance(entries, list):

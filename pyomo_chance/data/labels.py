@@ -1,9 +1,6 @@
 """Find columns by their labels, and the entries of Pyomo components that go with them."""
 
-import itertools
-import math
-import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from itertools import chain, product
 from numbers import Integral
@@ -16,7 +13,10 @@ _LISTED = 8
 
 
 class Labels:
-    """A label also finds its spelling in a CSV header: 1 finds "1", and (1, "a") finds "1,a"."""
+    """The labels of a table's columns, with ways to look them up.
+
+    A label also finds its spelling in a CSV header: 1 finds "1", and (1, "a") finds "1,a".
+    """
 
     def __init__(self, names: Iterable[Any]) -> None:
         self.names = list(names)
@@ -30,18 +30,15 @@ class Labels:
     @cached_property
     def are_positions(self) -> bool:
         """Whether these are the labels 0, 1, ... that pandas gives to columns without any."""
-        return all(_is_integer(name) and name == k for k, name in enumerate(self.names))
+        return all(isinstance(name, Integral) and name == k for k, name in enumerate(self.names))
 
     @cached_property
     def has_integers(self) -> bool:
-        return any(map(_is_integer, self.names))
-
-    def has_any(self, names: frozenset[str]) -> bool:
-        """Whether one of these is the label of a column or of a group."""
-        return not names.isdisjoint(self._heads)
+        return any(isinstance(name, Integral) for name in self.names)
 
     @cached_property
-    def _heads(self) -> frozenset[str]:
+    def heads(self) -> frozenset[str]:
+        """The labels of columns and of groups that could be written as an attribute."""
         heads = (part for name in self.names for part in spread(name)[:1])
         return frozenset(head.strip() for head in heads if isinstance(head, str))
 
@@ -49,7 +46,7 @@ class Labels:
         """The column of a label, which may be given in several ways. An exact match comes first."""
         exact = (self._exact.get(label) for label in spellings)
         by_text = (self._by_text.get(as_text(label)) for label in spellings)
-        found = next(filter(None, itertools.chain(exact, by_text)), None)
+        found = next(filter(None, chain(exact, by_text)), None)
         if found is not None and len(found) > 1:
             raise ValueError(f"the samples have several columns named {self.names[found[0]]!r}.")
         return None if found is None else found[0]
@@ -67,15 +64,12 @@ class Labels:
 
     @cached_property
     def axes(self) -> list[list[Any]]:
-        """The labels of each level, for labels that are tuples."""
-        return [list(dict.fromkeys(level)) for level in zip(*self.names)]
-
-    def as_index(self) -> Any:
-        """The labels as a pandas Index."""
-        return self._index.view()
+        """The distinct labels of each level, in order. Labels that are no tuples have one level."""
+        return [list(dict.fromkeys(level)) for level in zip(*map(spread, self.names))]
 
     @cached_property
-    def _index(self) -> Any:
+    def index(self) -> Any:
+        """The labels as a pandas Index. Hand out only views of it, since its name can be set."""
         import pandas
 
         lengths = {len(name) if isinstance(name, tuple) else 0 for name in self.names}
@@ -93,11 +87,7 @@ class Labels:
         """Say which labels have no column, and which columns are left over."""
         taken = set(used)
         spare = [name for position, name in enumerate(self.names) if position not in taken]
-        return f"Missing: {listed(missing)}. Spare: {listed(spare)}."
-
-
-def _is_integer(label: Any) -> bool:
-    return isinstance(label, numbers.Integral)
+        return f"Missing: {listed(missing) or 'none'}. Spare: {listed(spare) or 'none'}."
 
 
 def _positions(names: Iterable[Any]) -> dict[Any, list[int]]:
@@ -108,7 +98,7 @@ def _positions(names: Iterable[Any]) -> dict[Any, list[int]]:
 
 
 def as_text(label: Any) -> tuple[str, ...]:
-    """What the spellings of a label share: `demand[1,a]` and ("demand", 1.0, "a") are the same."""
+    """The canonical form of a label, in which `demand[1,a]` equals ("demand", 1.0, "a")."""
     text = ",".join(map(str, spread(label)))
     for bracket in "[(":
         text = text.replace(bracket, ",")
@@ -122,9 +112,17 @@ def _plain_number(text: str) -> str:
     return text.rstrip("0").removesuffix(".") if is_decimal else text
 
 
-def listed(labels: Sequence[Any]) -> str:
-    rest = f" and {len(labels) - _LISTED} more" if len(labels) > _LISTED else ""
-    return ", ".join(map(repr, labels[:_LISTED])) + rest or "none"
+def listed(labels: Sequence[Any], spell: Callable[[Any], str] = repr) -> str:
+    """The first few labels, for a message."""
+    rest = f" and {len(labels) - _LISTED:,} more" if len(labels) > _LISTED else ""
+    return ", ".join(map(spell, labels[:_LISTED])) + rest
+
+
+def crossed(axes: Sequence[Sequence[Any]]) -> list[Any]:
+    """The label of each entry of an array with these axes, in C order and flat as in Pyomo."""
+    if len(axes) == 1:
+        return list(axes[0])
+    return [sum(map(spread, parts), ()) for parts in product(*axes)]
 
 
 def index_of(component: Any) -> list[Any]:
@@ -135,34 +133,25 @@ def index_of(component: Any) -> list[Any]:
 
 def only_counts(labels: Sequence[Any]) -> bool:
     """Whether the indices are consecutive integers along each axis, and so name nothing."""
-    axes = [list(dict.fromkeys(level)) for level in zip(*map(spread, labels))]
     return all(
-        _is_integer(axis[0]) and axis == list(range(axis[0], axis[0] + len(axis))) for axis in axes
-    )
-
-
-def _in_order(factor: Any, component: Any) -> list[Any]:
-    """A set's members. Integers, as from `np.arange`, have an order even where it has none."""
-    if factor.isordered():
-        return list(factor)
-    if all(isinstance(member, Integral) for member in factor):
-        return sorted(factor)
-    raise ValueError(
-        f"the index of {component.name} has no order, so the samples need labels. Pass a"
-        " DataFrame or a dict."
+        isinstance(axis[0], Integral) and all(label == axis[0] + k for k, label in enumerate(axis))
+        for axis in Labels(labels).axes
     )
 
 
 def ordered_index(component: Any) -> tuple[list[Any], tuple[int, ...]]:
-    """The indices in the order that unlabelled data has, and the shape of that data."""
-    index, labels = component.index_set(), index_of(component)
-    axes = [labels]
-    if index.isfinite():
-        # Pyomo can call a product of ordered sets unordered, so each factor is asked.
-        axes = [_in_order(factor, component) for factor in index.subsets()]
-        entries = (tuple(chain.from_iterable(map(spread, parts))) for parts in product(*axes))
-        labels = list(entries) if len(axes) > 1 else axes[0]
-    shape = tuple(map(len, axes))
-    if math.prod(shape) != len(labels):
-        shape = (len(labels),)
-    return labels, shape
+    """A component's indices in the order in which unlabelled data meets them, and their shape."""
+    index = component.index_set()
+    if not index.isfinite():
+        return list(component.keys()), (len(component),)
+    # Pyomo can call a product of ordered sets unordered, so each factor is asked.
+    axes = []
+    for factor in index.subsets(expand_all_set_operators=False):
+        if not factor.isordered() and not all(isinstance(member, Integral) for member in factor):
+            raise ValueError(
+                f"the index of {component.name} has no order, so the samples need labels. Pass a"
+                " DataFrame or a dict."
+            )
+        # Pyomo makes an unordered set of np.arange(...), but integers have their own order.
+        axes.append(list(factor) if factor.isordered() else sorted(factor))
+    return crossed(axes), tuple(map(len, axes))

@@ -7,13 +7,11 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_chance.algebra.arrays import Array, Sparse
+from pyomo_chance.algebra.arrays import ROUNDING_ERROR, Array, Sparse
 
 # Probabilities this close, as a share of their size, differ by rounding. A risk of 0.1 must let
 # one of ten equally likely values fail.
 ROUNDING = 1e-10
-# An eigenvalue of a correlation matrix below this is rounding in a singular one.
-_NO_VARIANCE = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +114,13 @@ def is_discrete(law: Any) -> bool:
     return not kinds.isdisjoint({"rv_discrete", "DiscreteDistribution"})
 
 
+def correlation_of(covariance: Array) -> Array:
+    """The covariance in units of the standard deviations. An entry without variance is unscaled."""
+    variances = covariance.diagonal()
+    unit = np.sqrt(np.where(variances > 0, variances, 1.0))
+    return covariance / unit / unit[:, None]
+
+
 def root_of(covariance: Array) -> Sparse:
     """A matrix for which `root.T @ root` is the covariance, or the diagonal one of a vector.
 
@@ -124,10 +129,10 @@ def root_of(covariance: Array) -> Sparse:
     if covariance.ndim == 1:
         return sp.diags_array(np.sqrt(covariance), format="csr")
     deviation = np.sqrt(covariance.diagonal())
-    unit = np.where(deviation > 0, deviation, 1.0)
-    correlation = covariance / unit / unit[:, None]
+    correlation = correlation_of(covariance)
     variances, directions = np.linalg.eigh(correlation)
-    real = variances > _NO_VARIANCE * len(variances) * variances.max()
+    # A singular matrix has eigenvalues that are only rounding.
+    real = variances > ROUNDING_ERROR * len(variances) * variances.max()
     if real.all():
         return sp.csr_array(np.linalg.cholesky(correlation).T * deviation)
     return sp.csr_array((directions[:, real] * np.sqrt(variances[real])).T * deviation)

@@ -7,14 +7,14 @@ from typing import Any
 
 from pyomo_chance.data import hints
 from pyomo_chance.data.inputs import spread
-from pyomo_chance.data.labels import Labels, index_of, only_counts, ordered_index
+from pyomo_chance.data.labels import Labels, index_of, listed, only_counts, ordered_index
 from pyomo_chance.data.matrix import Table
 from pyomo_chance.internals import existing_entry
 
 
 @dataclass(frozen=True, eq=False)
 class _Item:
-    """One item of `uncertain=`: its component, what that may be called, and the entries by index.
+    """One item of `uncertain=`, the names that a column may call it by, and its entries by index.
 
     An entry is None where a sparse component has none.
     """
@@ -25,6 +25,7 @@ class _Item:
 
 
 def entries_of(item: Any) -> dict[Any, Any]:
+    """The entries of a component by index, or a single entry under its own. It creates none."""
     if item.is_indexed():
         return {index: existing_entry(item, index) for index in index_of(item)}
     return {item.index(): item}
@@ -43,6 +44,7 @@ def match_columns(uncertain: list[Any], table: Table, block: Any) -> dict[int, i
         if columns.keys().isdisjoint(map(id, item.entries.values())):
             columns |= _by_label(item, labels, alone, missing)
     if not missing:
+        _refuse_shared_column(items, labels, columns)
         table.met_by_label.update(columns.values())
         return columns
     lone_column = len(table.names) == len(items) == 1 and list(items[0].entries) == [None]
@@ -50,11 +52,24 @@ def match_columns(uncertain: list[Any], table: Table, block: Any) -> dict[int, i
     lone_column = lone_column and block.component(str(table.names[0])) is None
     if not columns and (labels.are_positions or lone_column):
         return _in_order(items, table)
-    names = ", ".join(item.given.name for item in items[:3])
     raise ValueError(
-        f"the columns of the samples do not match {names}."
+        f"the columns of the samples do not match {_title(items)}."
         f" {labels.mismatch(missing, columns.values())} {_remedy(items, table, columns)}"
     )
+
+
+def _title(items: list[_Item]) -> str:
+    return listed(items, lambda item: item.given.name)
+
+
+def _refuse_shared_column(items: list[_Item], labels: Labels, columns: dict[int, int]) -> None:
+    """Labels such as "1.1" and "1.10" are spelled alike, so one can find the other's column."""
+    if len(set(columns.values())) < len(columns):
+        [(position, _)] = Counter(columns.values()).most_common(1)
+        raise ValueError(
+            f"the column {labels.names[position]!r} matches several entries of {_title(items)}."
+            " Give each its own column, with exactly its label."
+        )
 
 
 def _remedy(items: list[_Item], table: Table, columns: dict[int, int]) -> str:
@@ -82,7 +97,7 @@ def _one_number_for_many(item: _Item) -> str:
 
 
 def _items(uncertain: list[Any], block: Any) -> list[_Item]:
-    """A name that two of the components have is no name of either."""
+    """The items with their names. A short name that two components share is dropped."""
     components = {id(item.parent_component()): item.parent_component() for item in uncertain}
     names = {key: _names(component, block) for key, component in components.items()}
     counts = Counter(name for own in names.values() for name in own)
@@ -122,7 +137,10 @@ def _from_arrays(items: list[_Item], table: Table) -> dict[int, int]:
 
 
 def _by_label(item: _Item, labels: Labels, alone: bool, missing: list[Any]) -> dict[int, int]:
-    """A bare index is a label only if the item's component is `alone`. Appends to `missing`."""
+    """The columns of an item's entries. The labels that have none are appended to `missing`.
+
+    An index without the component's name counts only if that component is `alone` in `uncertain=`.
+    """
     columns = {}
     for index, entry in item.entries.items():
         if entry is None:
@@ -140,37 +158,38 @@ def _by_label(item: _Item, labels: Labels, alone: bool, missing: list[Any]) -> d
 
 
 def _in_order(items: list[_Item], table: Table, key: Any = None) -> dict[int, int]:
-    """Unlabelled columns meet the items one after the other, each in the order of its index.
+    """Match unlabelled columns with the items in turn, each in the order of its index.
 
-    They are those of the whole table, or of its array under `key`.
+    The columns are those of the whole table, or of its array under `key`.
     """
-    shape, count = table.shape if key is None else table.arrays[key], len(table.labels)
-    shapes = [ordered_index(i.given)[1] if i.given.is_indexed() else () for i in items]
-    entries = [entry for item in items for entry in item.entries.values()]
-    if len(items) == 1 and items[0].given.is_indexed() and math.prod(shape) != len(entries):
-        defined = [items[0].entries[index] for index in items[0].given]  # fewer, if it is sparse
+    shape = table.shape if key is None else table.arrays[key]
+    orders = [ordered_index(i.given) if i.given.is_indexed() else ([*i.entries], ()) for i in items]
+    entries = [item.entries[k] for item, (indices, _) in zip(items, orders) for k in indices]
+    first, (indices, expected) = items[0], orders[0]
+    if len(items) > 1:
+        expected = (len(entries),)
+    elif expected and math.prod(shape) != len(entries):
+        defined = [first.entries[k] for k in indices if k in first.given]  # fewer, if it is sparse
         entries = defined if len(defined) == math.prod(shape) else entries
-    expected = shapes[0] if len(items) == 1 else (len(entries),)
     is_flat = sum(length > 1 for length in shape) <= 1 and math.prod(shape) == len(entries)
     if shape != expected and not is_flat:
-        names = ", ".join(item.given.name for item in items[:3])
+        count = len(table.labels)
         remedy = "Put a sample in each row, and an entry of the index in each column."
-        if len(items) > 1:
-            remedy = "Give several components their samples in a dict by name."
         if (count,) == expected:
             remedy = "The table seems to be transposed: pass samples.T."
-        elif not shape and len(items) == 1:
-            cause = hints.cause_of_missing(table, list(items[0].entries))
-            remedy = cause or _one_number_for_many(items[0])
+        elif len(items) > 1:
+            remedy = "Give several components their samples in a dict by name."
+        elif not shape:
+            remedy = hints.cause_of_missing(table, indices) or _one_number_for_many(first)
         raise ValueError(
-            f"the samples have the shape {(count, *shape)}, but {names} needs"
+            f"the samples have the shape {(count, *shape)}, but {_title(items)} needs"
             f" {(count, *expected)}. {remedy}"
         )
-    indices = [list(item.entries) for item in items if item.given.is_indexed()]
     # A key that names several components has stated their order.
     is_unstated = len(items) > 1 and key is None
-    if is_unstated or (len(entries) > 1 and not all(map(only_counts, indices))):
-        own = [entry.name for entry in entries if entry is not None]
-        labels = indices[0] if key is None and len(items) == 1 else own
-        table.met_by_order[key] = ", ".join(item.given.name for item in items[:3]), labels
+    has_names = any(axes and not only_counts(own) for own, axes in orders)
+    if is_unstated or (len(entries) > 1 and has_names):
+        if key is not None or len(items) > 1:
+            indices = [entry.name for entry in entries if entry is not None]
+        table.met_by_order[key] = _title(items), indices
     return {id(entry): position for position, entry in enumerate(entries) if entry is not None}

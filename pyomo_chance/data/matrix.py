@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,9 @@ import numpy as np
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.data.labels import Labels
 
-# Rows are copied in batches of this size, which stay in the cache while they are transposed.
+# The most numbers that a table or a problem may have. A solve takes about 40 bytes for each.
+MOST_NUMBERS = 300_000_000
+# Rows are transposed in batches that stay in the cache, which is about twice as fast.
 _ROWS_AT_ONCE = 4096
 
 
@@ -21,7 +23,8 @@ class Table:
 
     Attributes:
         columns: A read-only matrix whose row k is column k, with NaN where a cell is no number.
-            The entries of a sample are in C order. A list of columns is copied into such a matrix.
+            The entries of a sample are in C order. Until `packed` has made that matrix, it is a
+            list of views of the user's data.
         labels: What the samples are called.
         shape: The shape of one sample.
         names: The name of each column, if they have names. A table inside a dict gives its
@@ -29,6 +32,10 @@ class Table:
         arrays: The shape of each unlabelled array inside a dict, by its key.
         by_position: Whether `row[1]` is a position even if a column is called 1, as in xarray.
         cells: The original cells of the columns whose type is not numeric, by position.
+        symbols: The array of the columns' symbols, in a list once `symbolic_row` has made it.
+        met_by_label: The columns that were matched with uncertain components by label.
+        met_by_order: The name and the labels of a component that was matched by position although
+            its index has labels. The key is that of the array in a dict, or None for the table.
     """
 
     columns: Any
@@ -38,19 +45,31 @@ class Table:
     arrays: dict[Any, tuple[int, ...]] = field(default_factory=dict)
     by_position: bool = False
     cells: dict[int, Array] = field(default_factory=dict)
+    symbols: list[Any] = field(default_factory=list, init=False)
+    met_by_label: set[int] = field(default_factory=set, init=False)
+    met_by_order: dict[Any, Any] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
-        if isinstance(self.columns, list):
-            given = enumerate(map(np.asarray, self.columns))
-            cells = {k: column.copy() for k, column in given if column.dtype.kind not in "biuf"}
-            sources = [_floats(cells[k]) if k in cells else c for k, c in enumerate(self.columns)]
-            object.__setattr__(self, "cells", cells)
-            object.__setattr__(self, "columns", _packed(sources, len(self.labels)))
-        self.columns.flags.writeable = False
+        if isinstance(self.columns, np.ndarray):
+            self.columns.flags.writeable = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Leaves out what is cached."""
-        return Table, tuple(getattr(self, each.name) for each in fields(self))
+        return Table, tuple(getattr(self, each.name) for each in fields(self) if each.init)
+
+    def packed(self) -> "Table":
+        """The table with its columns copied into one matrix, if they are not in one yet."""
+        if isinstance(self.columns, np.ndarray):
+            return self
+        given = enumerate(map(np.asarray, self.columns))
+        cells = {k: column.copy() for k, column in given if column.dtype.kind not in "biuf"}
+        sources = [_floats(cells[k]) if k in cells else c for k, c in enumerate(self.columns)]
+        matrix = np.empty((len(sources), len(self.labels)))
+        for first in range(0, len(self.labels), _ROWS_AT_ONCE):
+            rows = slice(first, first + _ROWS_AT_ONCE)
+            for target, column in zip(matrix[:, rows], sources):
+                target[:] = column[rows]
+        return replace(self, columns=matrix, cells=cells)
 
     @cached_property
     def lookup(self) -> Labels:
@@ -62,34 +81,6 @@ class Table:
         with np.errstate(all="ignore"):
             return np.isfinite(self.columns.sum(axis=1))
 
-    @cached_property
-    def symbols(self) -> list[Any]:
-        """Holds the array of the columns' symbols, once `symbolic_row` has made it."""
-        return []
-
-    @cached_property
-    def met_by_label(self) -> set[int]:
-        """The columns that uncertain components were matched with by label."""
-        return set()
-
-    @cached_property
-    def met_by_order(self) -> dict[Any, Any]:
-        """The component with a labelled index that unlabelled columns were matched with.
-
-        The key is that of the columns' array in a dict, and None for a whole table. The value is
-        the component's name and its labels.
-        """
-        return {}
-
-
-def _packed(columns: list[Any], count: int) -> Array:
-    matrix = np.empty((len(columns), count))
-    for first in range(0, count, _ROWS_AT_ONCE):
-        rows = slice(first, first + _ROWS_AT_ONCE)
-        for target, column in zip(matrix[:, rows], columns):
-            target[:] = column[rows]
-    return matrix
-
 
 def _floats(cells: Array) -> Array:
     if cells.dtype.kind in "mMc":  # durations, dates and complex numbers
@@ -100,7 +91,7 @@ def _floats(cells: Array) -> Array:
 
 
 def _float(cell: Any) -> float:
-    """One stray text in a file makes a whole column text, so text may hold a number."""
+    """A cell's number, or NaN. Text is parsed, since one stray word makes a whole column text."""
     is_number = isinstance(cell, str | float | numbers.Number | np.bool_)
     if not is_number or isinstance(cell, complex | np.complexfloating | np.timedelta64):
         return np.nan

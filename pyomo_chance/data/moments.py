@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.data.inputs import xarray_as_pandas
 from pyomo_chance.data.labels import Labels, listed
-from pyomo_chance.data.laws import Cantelli, Family, root_of
+from pyomo_chance.data.laws import Cantelli, Family, correlation_of, root_of
 from pyomo_chance.data.matrix import Table
 from pyomo_chance.data.tables import name_of
 
@@ -92,8 +93,7 @@ class Moments:
             raise ValueError(f"Moments: a variance is negative ({variances.min():g}).")
         if covariance.ndim == 1:
             return covariance
-        unit = np.sqrt(np.where(variances > 0, variances, 1.0))
-        correlation = covariance / unit / unit[:, None]
+        correlation = correlation_of(covariance)
         if abs(correlation - correlation.T).max() > _ROUNDING:
             raise ValueError("Moments: the covariance is not symmetric.")
         if np.linalg.eigvalsh(correlation)[0] < -_ROUNDING or covariance[variances == 0].any():
@@ -106,8 +106,7 @@ class Moments:
 
 def _split(given: Any) -> tuple[list[Any] | None, Any]:
     """The labels along the first axis, if there are any, and the values."""
-    if hasattr(given, "dims") and hasattr(given, "to_pandas"):  # xarray
-        given = given.to_pandas() if given.indexes else given.values
+    given = xarray_as_pandas(given)
     if hasattr(given, "iloc"):
         rows = [row for _, row in given.iterrows()] if given.ndim == 2 else given.to_numpy()
         return list(given.index), rows

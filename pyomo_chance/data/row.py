@@ -1,7 +1,7 @@
 """The symbolic row on which a rule is called once. It reads like a row of the user's data."""
 
 import numbers
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from importlib.util import find_spec
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from pyomo.core.base.indexed_component import IndexedComponent
 
 from pyomo_chance.data import hints
+from pyomo_chance.data.inputs import is_by_label, xarray_as_pandas
 from pyomo_chance.data.labels import Labels, as_text, index_of, listed, only_counts, ordered_index
 from pyomo_chance.data.matrix import Table
 from pyomo_chance.data.symbol import SampleValue
@@ -17,7 +18,7 @@ _COMPARISONS = (np.less_equal, np.greater_equal, np.equal)
 
 
 def symbolic_row(table: Table) -> Any:
-    """A new row at each call, since a rule may change it in place. The rows share their symbols."""
+    """A row with a symbol for each column. Each call gives a new one, which a rule may change."""
     if not table.symbols:
         names = list(np.ndindex(table.shape)) if table.names is None else table.names
         table.symbols.append(array_of([SampleValue(*pair) for pair in enumerate(names)]))
@@ -112,7 +113,7 @@ def _note_order(table: Table, key: Any, component: Any, labels: list[Any]) -> No
 
 
 class MissingColumn(KeyError):
-    """Looks for the cause only when it is shown, since `row.get` raises it too."""
+    """A rule asked for a column that is not there. The message is lazy, for `row.get`."""
 
     def __init__(self, key: Any, labels: Labels, table: Table | None) -> None:
         super().__init__(key)
@@ -129,7 +130,10 @@ class MissingColumn(KeyError):
 
 
 class NamedRow:
-    """The row of a table whose columns have names. `table` is None for a part of a row."""
+    """The row of a table whose columns have names. `table` is None for a part of a row.
+
+    A rule gets it as it is where pandas is not installed, and otherwise inside a `SeriesRow`.
+    """
 
     def __init__(self, values: Any, labels: Labels, table: Table | None = None) -> None:
         self._values, self._labels, self._table = values, labels, table
@@ -153,6 +157,7 @@ class NamedRow:
         return values.reshape(self._table.arrays[key])
 
     def _is_position(self, key: int) -> bool:
+        """Whether `row[key]` means a position and not a label. Raises if it could mean both."""
         if self._table is not None and self._table.by_position:
             return True
         if self._labels.has_integers or self._labels.group(key):
@@ -187,6 +192,9 @@ class NamedRow:
     def __len__(self) -> int:
         return len(self._values)
 
+    def __eq__(self, other: Any) -> Any:
+        return self._values == self._aligned(other)
+
     def __matmul__(self, other: Any) -> Any:
         return self._values @ self._aligned(other)
 
@@ -194,13 +202,11 @@ class NamedRow:
         return self._aligned(other) @ self._values
 
     def _aligned(self, other: Any) -> Any:
-        """An indexed component, a dict or a Series in the order of the columns."""
-        if is_indexed(other):
-            labels, title = index_of(other), other.name
-        elif isinstance(other, Mapping) or hasattr(other, "iloc"):
-            labels, title = list(other.keys()), f"the {type(other).__name__}"
-        else:
+        """The entries of anything with labels, in the order of the columns."""
+        other = xarray_as_pandas(other)
+        if not is_by_label(other):
             return other
+        labels = index_of(other) if is_indexed(other) else list(other.keys())
         positions = [self._labels.find(label) for label in labels]
         by_position = {p: label for p, label in zip(positions, labels) if p is not None}
         if len(by_position) == len(labels) == len(self):
@@ -212,6 +218,7 @@ class NamedRow:
         missing = [label for label, position in zip(labels, positions) if position is None]
         cause = None if self._table is None else hints.cause_of_missing(self._table, missing)
         remedy = cause or "Select or rename the columns, or use row.values to go by position."
+        title = other.name if is_indexed(other) else f"the {type(other).__name__}"
         raise ValueError(
             f"the columns of the samples do not match the labels of {title}."
             f" {self._labels.mismatch(missing, positions)} {remedy}"

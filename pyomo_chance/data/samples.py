@@ -55,7 +55,7 @@ class Samples:
         return Samples(replace(self.table, columns=list(matrix.T), labels=range(len(matrix))))
 
     def like(self, original: "Samples") -> "Samples":
-        """These samples as a stand-in for `original`, whose names they take if they have none."""
+        """These samples in place of `original`: by label if both have names, else by position."""
         if self.names is not None and original.names is not None:
             return self
         if self.shape != original.shape:
@@ -114,7 +114,7 @@ class Samples:
         for position, cells in table.cells.items():
             frame[position] = cells.copy()
         if table.names is not None:
-            frame.columns = table.lookup.as_index()
+            frame.columns = table.lookup.index.view()
         return frame
 
     def _as_xarray(self, array: Array) -> Any:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.data.copies import faithful_copy
+from pyomo_chance.data.inputs import xarray_as_pandas
 from pyomo_chance.data.laws import Family, Marginal, is_discrete, root_of
 
 # A copy of a law must repeat this many of its draws.
@@ -30,8 +31,8 @@ class SciPy:
     def __init__(self, law: Any, title: str) -> None:
         self.title, self._labels = title, _labels(law, title)
         try:
-            self.law, self._packing = faithful_copy(law, _trial)
-            trial = _trial(self.law)
+            self.given, self._packing = faithful_copy(law, _trial)
+            trial = _trial(self.given)
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"nothing can be drawn from {title}. Check its parameters. SciPy says: {error}"
@@ -40,23 +41,18 @@ class SciPy:
             raise ValueError(f"{title} gives NaN. Check its parameters.")
         self.shape: tuple[int, ...] = trial.shape[1:]
         self.width = math.prod(self.shape)
+        # Only a frozen univariate law keeps its parameters as they were given.
+        self.discards_labels = not hasattr(law, "kwds")
+        if self._labels is not None and self.shape != tuple(map(len, self._labels)):
+            self._labels, self.discards_labels = None, True  # They were broadcast to more axes.
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "law": self._packing(self.law)}
-
-    @property
-    def given(self) -> Any:
-        return self.law
-
-    @property
-    def discards_labels(self) -> bool:
-        """Whether it would have lost the labels of pandas parameters without a trace."""
-        return not hasattr(self.law, "kwds")
+        return {**vars(self), "given": self._packing(self.given)}
 
     def draw(self, rng: np.random.Generator, count: int) -> Any:
         # SciPy drops the axes of length 1 from some draws.
-        table = _draw(self.law, self.shape, rng, count).reshape(count, *self.shape)
-        if self._labels is None or self.shape != tuple(map(len, self._labels)):
+        table = _draw(self.given, self.shape, rng, count).reshape(count, *self.shape)
+        if self._labels is None:
             return table
         import pandas
 
@@ -68,7 +64,7 @@ class SciPy:
         """The families of these entries of a draw, or None if they have no closed form."""
         from scipy import stats
 
-        law, normal = self.law, Marginal(stats.norm)
+        law, normal = self.given, Marginal(stats.norm)
         if isinstance(law, type(stats.multivariate_normal())):
             root = root_of(law.cov[np.ix_(entries, entries)])
             return [Family("normal", entries, law.mean[entries], root, normal)]
@@ -89,13 +85,13 @@ class SciPy:
 
     def contradicts_draws(self, entries: Array) -> bool:
         """Whether the distribution function of one of these entries is not that of its draws."""
-        return _is_elementwise(self.law) and bool(self._contradicted[entries].any())
+        return _is_elementwise(self.given) and bool(self._contradicted[entries].any())
 
     @cached_property
     def _contradicted(self) -> Array:
         from scipy.special import betainc
 
-        law = self.law
+        law = self.given
         if _normal_parameters(law) is not None:
             return np.zeros(self.width, dtype=bool)
         ranks = np.linspace(1, _CHECKED_DRAWS, _CHECKED_RANKS).astype(int)
@@ -120,7 +116,7 @@ class SciPy:
 
     def _marginal(self, entry: int) -> Marginal:
         """With only that entry's parameters where they can be told, which spares the others."""
-        law = self.law
+        law = self.given
         # The last axis of the parameter of poisson_binom belongs to one entry.
         if not self.shape or not hasattr(law, "kwds") or law.dist.name == "poisson_binom":
             return Marginal(law, dimensions=len(self.shape), entry=entry)
@@ -177,8 +173,7 @@ def _normal_parameters(law: Any) -> tuple[Any, Any] | None:
 def _labels(law: Any, title: str) -> Any:
     """The axes of the parameters that are pandas objects, which SciPy itself pairs by position."""
     parameters = [*getattr(law, "args", ()), *getattr(law, "kwds", {}).values()]
-    labelled = [p for p in parameters if hasattr(p, "iloc")]
-    labelled += [p.to_pandas() for p in parameters if getattr(p, "indexes", None)]  # xarray
+    labelled = [p for p in map(xarray_as_pandas, parameters) if hasattr(p, "iloc")]
     axes = sorted((p.axes for p in labelled), key=len, reverse=True)
     # NumPy aligns the last axes.
     if any(not a.equals(b) for own in axes for a, b in zip(own[::-1], axes[0][::-1])):

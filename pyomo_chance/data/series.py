@@ -1,7 +1,7 @@
 """The symbolic row as a pandas Series. Only `row.py` imports this, and only if pandas exists."""
 
 import operator
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 from functools import partial
 from inspect import ismethod
 from typing import Any
@@ -9,25 +9,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_chance.data.inputs import xarray_as_pandas
 from pyomo_chance.data.labels import Labels
-from pyomo_chance.data.row import ArrayRow, NamedRow, array_of, is_indexed
+from pyomo_chance.data.row import ArrayRow, NamedRow, array_of
 from pyomo_chance.internals import is_pandas_asking
 
 
 def series_of(row: NamedRow) -> "SeriesRow":
-    series = SeriesRow(row._values.view(np.ndarray), row._labels.as_index(), object, copy=False)
+    series = SeriesRow(row._values.view(np.ndarray), row._labels.index.view(), object, copy=False)
     series.__dict__["_known"] = (series.index, row)
-    return _ShadowedRow(series) if row._labels.has_any(_ATTRIBUTES) else series
+    return series if row._labels.heads.isdisjoint(_ATTRIBUTES) else _ShadowedRow(series)
 
 
 def _by_label(operation: Callable[[Any, Any], Any]) -> Callable[["SeriesRow", Any], "SeriesRow"]:
-    """An operator for each entry. As in pandas, a label that only one side has gives NaN."""
+    """An elementwise operator that aligns by label. As in pandas, an unmatched label gives NaN."""
 
     def apply(row: "SeriesRow", other: Any) -> "SeriesRow":
+        other = xarray_as_pandas(other)
         if not isinstance(other, pd.Series):
-            if is_indexed(other) or isinstance(other, Mapping):
-                other = row._row()._aligned(other)
-            return SeriesRow(operation(row._row()._values, other), row.index, dtype=object)
+            own = row._row()
+            return SeriesRow(operation(own._values, own._aligned(other)), row.index, dtype=object)
         other = _unshadowed(other)
         if other.index.equals(row.index):
             return apply(row, array_of(list(other)))
@@ -58,14 +59,14 @@ class SeriesRow(pd.Series):
     __sub__, __rsub__ = _by_label(operator.sub), _by_label(_swapped(operator.sub))
     __mul__, __rmul__ = _by_label(operator.mul), _by_label(_swapped(operator.mul))
     __truediv__, __rtruediv__ = _by_label(operator.truediv), _by_label(_swapped(operator.truediv))
-    __le__, __ge__ = _by_label(operator.le), _by_label(operator.ge)
+    __le__, __ge__, __eq__ = map(_by_label, (operator.le, operator.ge, operator.eq))
 
     @property
     def _constructor(self) -> type["SeriesRow"]:
         return SeriesRow
 
     def _row(self) -> NamedRow:
-        """The same entries, with the ways to find them. A Series can change in place."""
+        """The present entries as a NamedRow. Its labels are reused until the index changes."""
         values = pd.Series.to_numpy(self, dtype=object).view(ArrayRow)
         index, row = self.__dict__.get("_known", (None, None))
         if index is not self.index:
@@ -112,7 +113,7 @@ _ATTRIBUTES = frozenset(name for name in dir(SeriesRow) if not name.startswith("
 class _ShadowedRow(SeriesRow):
     """A row with a column such as "size", which then wins over the attribute `row.size`.
 
-    pandas needs its own attributes, so all work is handed to a deterministic row.
+    pandas needs its own attributes, so all work is handed to a plain SeriesRow.
     """
 
     def __init__(self, row: SeriesRow) -> None:
@@ -136,12 +137,14 @@ def _unshadowed(item: Any) -> Any:
 
 
 def _shadowed(item: Any) -> Any:
-    if type(item) is SeriesRow and item._row()._labels.has_any(_ATTRIBUTES):
+    if type(item) is SeriesRow and not item._row()._labels.heads.isdisjoint(_ATTRIBUTES):
         return _ShadowedRow(item)
     return item
 
 
 def _delegate(name: str) -> Callable[..., Any]:
+    """A method of a shadowed row that calls the plain row's."""
+
     def method(*arguments: Any, **keywords: Any) -> Any:
         row, *others = map(_unshadowed, arguments)
         return _shadowed(getattr(row, name)(*others, **keywords))
@@ -149,6 +152,7 @@ def _delegate(name: str) -> Callable[..., Any]:
     return method
 
 
+# Python looks special methods up on the class, without `__getattribute__`.
 for _name in ("add", "sub", "mul", "truediv", "pow", "matmul"):
     for _form in (f"__{_name}__", f"__r{_name}__"):
         setattr(_ShadowedRow, _form, _delegate(_form))

@@ -1,11 +1,10 @@
 """Find the columns and the labels of the user's data, in whatever form it comes."""
 
 import dataclasses
-import itertools
 import math
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,33 +12,20 @@ import scipy.sparse as sp
 
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.data.inputs import spread
-from pyomo_chance.data.matrix import Table
+from pyomo_chance.data.labels import crossed
+from pyomo_chance.data.matrix import MOST_NUMBERS, Table
 
 __all__ = ["Table", "table_of"]
 
-# A sparse table is stored with its zeros, and this many numbers take 2.4 GB.
-_MOST_SPARSE_CELLS = 300_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class _Found:
-    """The fields of a `Table`, with columns that are still views of the user's data."""
-
-    columns: list[Array]
-    labels: Sequence[Any]
-    shape: tuple[int, ...]
-    names: list[Any] | None = None
-    arrays: dict[Any, tuple[int, ...]] = field(default_factory=dict)
-    by_position: bool = False
-
 
 def table_of(data: Any) -> Table:
-    return data if isinstance(data, Table) else Table(**vars(_find(data)))
+    """A private copy of the data. Until the end, all steps work on views, so it is copied once."""
+    return _find(data).packed()
 
 
-def _find(data: Any) -> _Found:
+def _find(data: Any) -> Table:
     if isinstance(data, Table):
-        return _Found(list(data.columns), data.labels, data.shape, data.names, data.arrays)
+        return data
     if isinstance(data, Mapping):
         return _from_dataset(data) if hasattr(data, "data_vars") else _from_dict(data)
     if hasattr(data, "iloc"):
@@ -69,25 +55,25 @@ def _is_arrow(data: Any) -> bool:
 
 
 def _refuse_too_many_zeros(shape: tuple[int, ...]) -> None:
-    if math.prod(shape) > _MOST_SPARSE_CELLS:
+    if math.prod(shape) > MOST_NUMBERS:
         raise ValueError(
             f"the sparse table has {math.prod(shape):,} numbers with its zeros, which are stored"
-            f" too. To stay within memory, the limit is {_MOST_SPARSE_CELLS:,}. Pass only the"
+            f" too. To stay within memory, the limit is {MOST_NUMBERS:,}. Pass only the"
             " columns that are used, or fewer samples."
         )
 
 
-def _from_pandas(data: Any) -> _Found:
+def _from_pandas(data: Any) -> Table:
     if data.ndim == 1:
-        return _Found([np.asarray(data)], data.index.copy(), ())
+        return Table([np.asarray(data)], data.index.copy(), ())
     if any(hasattr(kind, "fill_value") for kind in data.dtypes):
         _refuse_too_many_zeros(data.shape)
     columns = [np.asarray(column) for _, column in data.items()]
-    return _Found(columns, data.index.copy(), (len(columns),), list(data.columns))
+    return Table(columns, data.index.copy(), (len(columns),), list(data.columns))
 
 
-def _from_dataset(data: Any) -> _Found:
-    """The first dimension of the first variable counts the samples in all of them."""
+def _from_dataset(data: Any) -> Table:
+    """An xarray Dataset, whose samples run along the first dimension of its first variable."""
     first = [name for array in data.data_vars.values() for name in array.dims][:1]
     for name, array in data.data_vars.items():
         if first and first[0] not in array.dims:
@@ -100,7 +86,7 @@ def _from_dataset(data: Any) -> _Found:
     )
 
 
-def _from_xarray(data: Any) -> _Found:
+def _from_xarray(data: Any) -> Table:
     found = _from_array(data.values)
     first, *others = data.dims
     if first in data.indexes:
@@ -108,7 +94,7 @@ def _from_xarray(data: Any) -> _Found:
     axes = _axes(data, others)
     if all(isinstance(axis, range) for axis in axes):
         return found
-    return replace(found, names=_product(axes), by_position=True)
+    return replace(found, names=crossed(axes), by_position=True)
 
 
 def _axes(data: Any, dimensions: Sequence[Any]) -> list[Sequence[Any]]:
@@ -124,28 +110,21 @@ def _axes(data: Any, dimensions: Sequence[Any]) -> list[Sequence[Any]]:
     return axes
 
 
-def _product(axes: Sequence[Sequence[Any]]) -> list[Any]:
-    if len(axes) == 1:
-        return list(axes[0])
-    return [sum(map(spread, parts), ()) for parts in itertools.product(*axes)]
-
-
-def _from_arrow(data: Any) -> _Found:
+def _from_arrow(data: Any) -> Table:
     pyarrow = sys.modules["pyarrow"]
     if isinstance(data, pyarrow.RecordBatchReader):
         data = data.read_all()
     if isinstance(data, pyarrow.Table | pyarrow.RecordBatch):
         return _from_columns(data.column_names, data.columns)
-    kinds = pyarrow.types
-    if not isinstance(data, pyarrow.Array | pyarrow.ChunkedArray):
-        return _from_array(data)
-    if not data.null_count and (kinds.is_floating(data.type) or kinds.is_integer(data.type)):
-        return _from_array(data)
-    # Arrow's conversion to NumPy gives some nulls the value of another cell.
-    return _from_rows(data.to_pylist(), ragged=True)
+    if isinstance(data, pyarrow.Array | pyarrow.ChunkedArray):
+        is_numeric = pyarrow.types.is_floating(data.type) or pyarrow.types.is_integer(data.type)
+        # Arrow's conversion to NumPy gives some nulls the value of another cell.
+        if data.null_count or not is_numeric:
+            return _from_rows(data.to_pylist(), ragged=True)
+    return _from_array(data)
 
 
-def _from_other_library(data: Any) -> _Found:
+def _from_other_library(data: Any) -> Table:
     """Polars, and whatever else Narwhals reads."""
     import narwhals
 
@@ -161,7 +140,7 @@ def _from_other_library(data: Any) -> _Found:
     return _from_array(frame.to_numpy())
 
 
-def _from_rows(rows: Sequence[Any], ragged: bool = False) -> _Found:
+def _from_rows(rows: Sequence[Any], ragged: bool = False) -> Table:
     """A list of samples. With `ragged`, rows that differ in length are cells of one column."""
     if hasattr(rows, "_fields") and all(hasattr(row, "__len__") for row in rows):
         raise ValueError(
@@ -176,11 +155,11 @@ def _from_rows(rows: Sequence[Any], ragged: bool = False) -> _Found:
         if any(record is not None for record in records):
             return _from_records(rows, records)
     try:
-        return _from_array(_plain(rows))
+        return _from_array(_with_gaps(rows))
     except ValueError:
         if not ragged:
             raise
-        return _Found([np.fromiter(rows, dtype=object)], range(len(rows)), ())
+        return Table([np.fromiter(rows, dtype=object)], range(len(rows)), ())
 
 
 Record = tuple[Sequence[Any], Any]
@@ -194,7 +173,7 @@ def _record(row: Any) -> Record | None:
     if hasattr(row, "iloc") or _is_xarray(row):
         axes = row.axes if hasattr(row, "iloc") else _axes(row, row.dims)
         counts = all(list(axis) == list(range(len(axis))) for axis in axes)
-        return None if counts else (_product(axes), np.asarray(row).ravel())
+        return None if counts else (crossed(axes), np.asarray(row).ravel())
     if isinstance(row, Mapping):
         return list(row), list(row.values())
     if hasattr(row, "_fields"):  # named tuples, and the rows of SQLAlchemy
@@ -209,7 +188,7 @@ def _record(row: Any) -> Record | None:
     return None
 
 
-def _from_records(rows: Sequence[Any], records: list[Record | None]) -> _Found:
+def _from_records(rows: Sequence[Any], records: list[Record | None]) -> Table:
     """Samples with labels. An entry that one of them lacks is missing in that sample."""
     by_label: list[dict[Any, Any]] = []
     for number, (row, record) in enumerate(zip(rows, records)):
@@ -226,14 +205,14 @@ def _from_records(rows: Sequence[Any], records: list[Record | None]) -> _Found:
     found = _from_dict({key: [record.get(key) for record in by_label] for key in keys})
     first = rows[0]
     if hasattr(first, "iloc") or _is_xarray(first):
-        # These are read by position too, as xarray's are.
+        # A rule indexes a matrix or a DataArray by position, even if it has labels.
         is_matrix = first.ndim > 1 and first.size == len(found.columns)
         shape = first.shape if is_matrix else found.shape
         return replace(found, shape=shape, by_position=is_matrix or _is_xarray(first))
     return found
 
 
-def _from_dict(data: Mapping[Any, Any]) -> _Found:
+def _from_dict(data: Mapping[Any, Any]) -> Table:
     for key, entry in data.items():
         is_table = hasattr(entry, "__len__") or sp.issparse(entry) or isinstance(entry, Table)
         if isinstance(entry, Mapping | str) or not is_table:
@@ -252,7 +231,7 @@ def name_of(key: Any) -> Any:
     return key.name if hasattr(key, "parent_component") else key
 
 
-def _from_columns(keys: Sequence[Any], entries: Sequence[Any]) -> _Found:
+def _from_columns(keys: Sequence[Any], entries: Sequence[Any]) -> Table:
     """Columns or tables side by side, each under a key."""
     parts = list(zip(keys, map(_find, entries)))
     labels = _common_labels(parts)
@@ -271,10 +250,11 @@ def _from_columns(keys: Sequence[Any], entries: Sequence[Any]) -> _Found:
             arrays[key] = part.shape
         else:
             names.append(key)
-    return _Found(columns, labels, (len(names),), names, arrays)
+    return Table(columns, labels, (len(names),), names, arrays)
 
 
-def _common_labels(parts: list[tuple[Any, _Found]]) -> Sequence[Any]:
+def _common_labels(parts: list[tuple[Any, Table]]) -> Sequence[Any]:
+    """The row labels of the first part that has any."""
     lengths = {key: len(part.labels) for key, part in parts}
     if len(set(lengths.values())) > 1:
         counts = ", ".join(f"{key!r} has {length}" for key, length in lengths.items())
@@ -295,7 +275,7 @@ def _order(own: Any, wanted: Any, key: Any) -> Any:
     )
 
 
-def _plain(data: Any) -> Any:
+def _with_gaps(data: Any) -> Any:
     """Nested lists and arrays, with NaN or None for each masked or null entry."""
     if np.ma.isMaskedArray(data):
         if not np.ma.is_masked(data):
@@ -305,12 +285,12 @@ def _plain(data: Any) -> Any:
         return data.as_py() if hasattr(data, "as_py") else data.to_pylist()
     if isinstance(data, str | bytes) or not isinstance(data, Sequence):
         return data
-    return data if set(map(type, data)) <= {float, int} else [_plain(part) for part in data]
+    return data if set(map(type, data)) <= {float, int} else [_with_gaps(part) for part in data]
 
 
-def _from_array(data: Any) -> _Found:
+def _from_array(data: Any) -> Table:
     if np.ma.isMaskedArray(data):
-        data = _plain(data)
+        data = _with_gaps(data)
     try:
         array = np.asarray(data)
     except ValueError:
@@ -326,4 +306,4 @@ def _from_array(data: Any) -> _Found:
         columns = [array[(slice(None), *index)] for index in np.ndindex(array.shape[1:])]
     else:
         columns = list(array.reshape(len(array), math.prod(array.shape[1:])).T)
-    return _Found(columns, range(len(array)), array.shape[1:])
+    return Table(columns, range(len(array)), array.shape[1:])

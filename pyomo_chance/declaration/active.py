@@ -150,5 +150,5 @@ def awaits_discretisation(index: Any) -> bool:
     """Whether a set is, or is a product with, a ContinuousSet that will still get points."""
     return any(
         is_continuous_set(axis) and "scheme" not in axis.get_discretization_info()
-        for axis in index.subsets()
+        for axis in index.subsets(expand_all_set_operators=False)
     )

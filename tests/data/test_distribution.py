@@ -149,6 +149,28 @@ def test_a_rule_that_meets_labels_by_order_warns_too():
         m.cc = ChanceConstraint(distribution=FITTED, rule=lambda m, a: a @ m.x <= 1, risk=0.1)
 
 
+def test_labels_that_are_lost_by_broadcasting_get_the_warning():
+    with pytest.warns(UserWarning, match="cc: SciPy keeps no labels"):
+        stocks(stats.norm(pd.Series({"south": 200.0, "north": 100.0}), np.ones((1, 2))))
+
+
+class Depot:
+    def __init__(self):
+        self.model = m = pyo.ConcreteModel()
+        m.x = pyo.Var()
+        m.cc = ChanceConstraint(distribution=NORMAL, rule=self.covers, risk=0.1)
+
+    def covers(self, m, demand):
+        return m.x >= demand
+
+
+def test_a_rule_that_refers_back_to_its_model_is_pickled_with_it():
+    copy = pickle.loads(pickle.dumps(Depot())).model
+    copy.x.value, copy.cc.samples = 5, [4, 6]
+    assert copy.cc.violated() == [1]
+    assert not copy.cc.keywords.rule.is_lost
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("distribution", "index"),

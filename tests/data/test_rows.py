@@ -132,6 +132,24 @@ def test_pandas_can_work_with_a_row_whose_column_hides_an_attribute(name):
     assert found == pytest.approx(list(3 * TABLE @ X))
 
 
+def test_a_row_meets_a_data_array_by_label():
+    found = outcomes(TABLE, lambda m, row: (row * xr.DataArray(X)).sum() + row @ xr.DataArray(X))
+    assert found == pytest.approx(list(2 * TABLE @ X))
+
+
+@pytest.mark.parametrize("has_pandas", [True, False])
+@pytest.mark.parametrize(
+    "samples", [{"b": [10, 10], "c": [100, 7], "a": [1, 1]}, [X.values, 2 * X.values]]
+)
+def test_a_row_that_equals_a_var_gives_equations(samples, has_pandas, monkeypatch):
+    if not has_pandas:
+        monkeypatch.setattr(row_module, "find_spec", lambda name: None)
+    m = model()
+    m.left = ChanceConstraint(samples=samples, rule=lambda m, row: row == m.x, risk=0)
+    m.right = ChanceConstraint(samples=samples, rule=lambda m, row: m.x == row, risk=0)
+    assert m.left.violated() == m.right.violated() == [1]
+
+
 def test_a_var_that_only_counts_from_zero_meets_named_columns_by_position():
     found = outcomes(TABLE, lambda m, row: row @ m.x, model(range(3)))
     assert found == pytest.approx(TABLE.to_numpy() @ X.to_numpy())

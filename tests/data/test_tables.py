@@ -90,6 +90,24 @@ def test_rows_with_labels_go_by_label(samples):
     assert peaks(INDEX, samples) == [3, 50]
 
 
+def test_an_array_meets_an_unordered_index_of_integers_in_ascending_order():
+    years = np.arange(2014, 2018)  # Pyomo holds these in the order of their hashes.
+    assert peaks(years, [[1, 2, 3, 4]]) == [1, 2, 3, 4]
+
+
+def test_an_index_that_is_a_union_logs_nothing(caplog):
+    m = pyo.ConcreteModel()
+    m.inland, m.coast = pyo.Set(initialize=["north"]), pyo.Set(initialize=["south"])
+    assert peaks(m.inland | m.coast, [[3, 50]]) == [3, 50]
+    assert not caplog.records
+
+
+def test_two_entries_never_share_a_column():
+    assert peaks(["1.1", "1.10"], {"1.10": [7], "1.1": [5]}) == [5, 7]
+    with pytest.raises(ValueError, match=r"cc: the column '1\.1' matches several entries"):
+        stocks(["1.1", "1.10"], {"1.1": [5]})
+
+
 def test_series_with_numbers_as_labels_go_by_label():
     rows = [row for _, row in TOWNS.set_axis([7, 2], axis=1).iterrows()]
     assert peaks([2, 7], rows) == [3, 50]
