@@ -1,7 +1,8 @@
 import io
 import math
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from fractions import Fraction
+from itertools import cycle
 from multiprocessing import get_context
 
 import numpy as np
@@ -184,13 +185,29 @@ def test_a_progress_bar_shows_on_a_terminal_only(monkeypatch):
         assert ("risks" in stream.getvalue()) == shown
 
 
+class Replaying(Executor):
+    """Runs its first `count` tasks, and then gives their results again, round after round."""
+
+    def __init__(self, count):
+        self.futures, self.turns = [], cycle(range(count))
+
+    def submit(self, task, *arguments):
+        turn = next(self.turns)
+        if turn == len(self.futures):
+            self.futures.append(Future())
+            self.futures[turn].set_result(task(*arguments))
+        return self.futures[turn]
+
+
 def test_calibration_keeps_its_confidence_where_the_plain_choice_does_not():
     draw, trials, wrong, naive, certified = np.random.default_rng(0), 60, 0, 0, 0
-    for _ in range(trials):
-        m = cover(draw.standard_normal(100))
-        found = pc.calibrate(
-            m, m.cc, draw.standard_normal(200), 0.9, 0.9, risks=np.linspace(0, 0.2, 11)
-        )
+    risks = np.linspace(0, 0.2, 11)
+    for trial in range(trials):
+        # The confidence is over the held-out data, so ten trials can share their training solves.
+        if trial % 10 == 0:
+            m, executor = cover(draw.standard_normal(100)), Replaying(len(risks))
+        holdout = draw.standard_normal(200)
+        found = pc.calibrate(m, m.cc, holdout, 0.9, 0.9, risks=risks, executor=executor)
         if found.risk is not None:
             certified += 1
             wrong += norm.cdf(m.x.value) < 0.9
