@@ -88,7 +88,7 @@ def _prepare(keywords: Keywords, chances: list[Any]) -> None:
 
 def _revised(chance: Any, keywords: Keywords, name: str) -> Declaration:
     old = chance.declaration
-    new = replace(old, confidence=inputs.checked_confidence(keywords.confidence))
+    new = replace(old, confidence=construction.confidence_of(chance.parent_component()))
     if name in _DATA:
         new.samples, new.distribution = keywords.samples, keywords.distribution
         new.labels, new.returned = keywords.samples.labels, dict(old.returned)

@@ -64,6 +64,12 @@ class _Assignable:
             risks = [_checked_risk(chance, given) for chance in chances]
             for chance, risk in zip(chances, risks):
                 chance.declaration.risk = risk
+            if any(chance.declaration.is_transformed for chance in chances):
+                component.warn_once(
+                    "transformed",
+                    "a transformation has written its rows, which keep the old risk. Keep the model"
+                    " as declared, and transform a copy each time with create_using().",
+                )
         if is_whole:  # Indices that are built later get it too.
             component.keywords = replace(component.keywords, risk=given, reliability=None)
 

@@ -25,6 +25,11 @@ from pyomo_chance.internals import members
 
 
 def follow(component: Any) -> None:
+    """Bring a component up to date with its sets, and with a Param that is its confidence."""
+    if isinstance(component.keywords.confidence, pyo.NumericValue):
+        for chance in _built(component):
+            with inputs.naming(lambda: component.name):
+                chance.declaration.confidence = construction.confidence_of(component)
     pairs = [(old, Watched.of(old.set)) for old in component.watched]
     changed = [(old, new) for old, new in pairs if old.members != new.members]
     if not changed:
@@ -35,13 +40,28 @@ def follow(component: Any) -> None:
         only_grown=all(set(old.members) <= set(new.members) for old, new in changed),
         touches_all=all(_is_common(old.set, component) for old, _ in changed),
     )
-    for chance in [component[index] for index in component.built if index in component]:
+    _remove_indices(component)
+    for chance in _built(component):
         with inputs.naming(chance.name.__str__):
             _follow_rule(chance, change)
         if component.keywords.scenarios is not None:
             _follow_scenarios(chance)
     add_indices(component)
     component.watched = [new for _, new in pairs]
+
+
+def _built(component: Any) -> list[Any]:
+    return [component[index] for index in component.built if index in component]
+
+
+def _remove_indices(component: Any) -> None:
+    """Delete the indices that have left the index set. A transformed one owns live variables."""
+    for index in [index for index in component.built if index not in component.index_set()]:
+        if index in component:
+            if component[index].declaration.is_transformed:
+                continue
+            del component[index]
+        del component.built[index]
 
 
 def _is_common(given: Any, component: Any) -> bool:

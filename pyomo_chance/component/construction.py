@@ -118,7 +118,7 @@ def _declare(keywords: Keywords, chance: Any) -> Declaration:
     if not len(labels):
         raise ValueError("there are no scenarios.")
     risk = risk_of(chance, keywords.risk, keywords.reliability)
-    confidence = inputs.checked_confidence(keywords.confidence)
+    confidence = confidence_of(chance.parent_component())
     declaration = Declaration(labels, risk, None, samples, keywords.distribution, confidence)
     set_probabilities(declaration, chance)
     return declaration
@@ -154,6 +154,18 @@ def risk_of(chance: Any, risk: Any, reliability: Any = None) -> Any:
             f" {right}.",
         )
     return risk
+
+
+def confidence_of(component: Any) -> float | None:
+    """The checked value of `confidence=`."""
+    confidence = inputs.checked_confidence(component.keywords.confidence)
+    if confidence is not None and confidence < 0.5:
+        component.warn_once(
+            "confidence",
+            f"with a confidence of {confidence:g}, a certificate is more likely wrong than right."
+            f" For a significance level, use confidence={1 - confidence:g}.",
+        )
+    return confidence
 
 
 def scenario_set(chance: Any) -> Any:
@@ -193,7 +205,9 @@ def _build_scenarios(chance: Any) -> None:
     reveal_to_transformations(chance, Scenario)
     if isinstance(scenarios, SetData) and awaits_discretisation(scenarios):
         # Indexed by the set itself, so that pyomo.dae builds the blocks of the points that it adds.
-        chance.scenario = Scenario(*scenarios.subsets(), rule=_fill_point)
+        chance.scenario = Scenario(
+            *scenarios.subsets(expand_all_set_operators=False), rule=_fill_point
+        )
         return
     chance.scenario = Scenario(pyo.Set(initialize=labels, dimen=None))
     with PauseGC():

@@ -20,12 +20,6 @@ def warn_of_declaration(component: Any) -> None:
     used = {s.position for c in chances for s in traced_template(c.declaration.traced).symbols}
     if keywords.uncertain is None and (text := _doubt_of_rule(keywords, chances, used)):
         component.warn_once("rows", text)
-    if keywords.confidence is not None and keywords.confidence < 0.5:
-        component.warn_once(
-            "confidence",
-            f"with a confidence of {keywords.confidence:g}, a certificate is more likely wrong than"
-            f" right. For a significance level, use confidence={1 - keywords.confidence:g}.",
-        )
     for topic, text in doubts(keywords.samples, keywords.distribution, used):
         component.warn_once(topic, text)
 

@@ -16,9 +16,9 @@ from pyomo.repn import generate_standard_repn
 
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.component.scenario_model import ScenarioModel, held_bounds, require_own
+from pyomo_chance.data.matrix import Table
 from pyomo_chance.data.samples import Samples
 from pyomo_chance.data.symbol import SampleValue
-from pyomo_chance.data.tables import Table
 from pyomo_chance.declaration.places import Place, entry_at
 from pyomo_chance.declaration.template import Template
 
@@ -38,6 +38,15 @@ class _Number(SampleValue):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "_Number":
         return self
+
+
+class _Holder(pyo.ConcreteModel):
+    """The model that owns the template's recourse variables, and keeps their blocks alive."""
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        # clone() shares these variables with the original, and would yet copy their model.
+        is_shared = any(memo.get(id(v)) is v for v in self.component_data_objects(pyo.Var))
+        return self if is_shared else super().__deepcopy__(memo)
 
 
 @dataclass(eq=False, slots=True)
@@ -147,7 +156,7 @@ class ModelTable:
     def finish(self, labels: Sequence[Any]) -> tuple[Template, Samples]:
         """The template, and a sample for each model that was added."""
         numbers, symbols, columns = self._numbers()
-        holder, variables = pyo.ConcreteModel(), {}
+        holder, variables = _Holder(), {}
         for own in self._variables.values():
             variables[own] = _recourse(holder, own, numbers) if own.host is None else own.host
         rows = [

@@ -13,6 +13,7 @@ from pyomo_chance.declaration import chosen
 from pyomo_chance.declaration.active import Components, declared_in
 from pyomo_chance.declaration.expressions import Scanner
 from pyomo_chance.declaration.places import Place, Places, entry_at
+from pyomo_chance.declaration.relations import relations
 from pyomo_chance.internals import members
 
 
@@ -56,8 +57,10 @@ class ScenarioModel:
         rows = pyo.Constraint(pyo.Any)
         scenario.add_component(unique_component_name(scenario, "rows"), rows)
         visitor = ExpressionReplacementVisitor(copies | self._parameters(copies))
-        for place, constraint in self.constraints.items():
-            rows[str(place)] = visitor.walk_expression(constraint.expr)
+        copied = {str(p): visitor.walk_expression(c.expr) for p, c in self.constraints.items()}
+        # A row of Params alone has become True or False.
+        for key, relation in relations(copied):
+            rows[key] = relation
         for place, host in self.hosts.items():
             lower, upper = held_bounds(self.variables[place])
             if lower is not None or upper is not None:

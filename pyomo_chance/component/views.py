@@ -11,6 +11,7 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 
 from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.component.watching import blocks_around
 from pyomo_chance.declaration.declaration import Scenario
 from pyomo_chance.declaration.expressions import Scanner
 from pyomo_chance.declaration.relations import relations
@@ -104,20 +105,24 @@ def _distinct(sources: list[Any]) -> Iterator[str]:
 
 
 def copy_of(view: Any, item: Any) -> Any:
-    """A variable or block at the same place in the view as it has in the model. Made if missing."""
-    if item.parent_block() is None:
+    """The view's counterpart of a variable or block of the model, which is created if missing.
+
+    The view stands for all blocks around the chance constraint. If several of those have a Var or
+    Block of one name, the nearest keeps it, and each further one gets another prefix `outer_`.
+    """
+    around = blocks_around(view.parent_block())
+    if item.parent_block() is None or any(item is block for block in around):
         return view
-    around = view.parent_block()
-    while (around := around.parent_block()) is not None:
-        if around is item:
-            return view
     component = item.parent_component()
-    block = copy_of(view, component.parent_block())
-    own = block.component(component.local_name)
+    home, name = component.parent_block(), component.local_name
+    nearer = around[: around.index(home)] if home in around else []
+    name = "outer_" * sum(isinstance(b.component(name), pyo.Var | pyo.Block) for b in nearer) + name
+    block = copy_of(view, home)
+    own = block.component(name)
     if own is None:
         kind = pyo.Var if isinstance(component, pyo.Var) else pyo.Block
         own = kind(pyo.Any, dense=False) if component.is_indexed() else kind()
-        block.add_component(component.local_name, own)
+        block.add_component(name, own)
     return own[item.index()] if component.is_indexed() else own
 
 

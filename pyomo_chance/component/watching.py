@@ -72,11 +72,15 @@ def _nearby_sets(component: Any) -> Iterator[Any]:
         yield from (given for given in sets if given.is_constructed())
 
 
+def blocks_around(component: Any) -> list[Any]:
+    """The blocks that contain a component, from its parent to the model."""
+    parent = component.parent_block()
+    return [] if parent is None else [parent, *blocks_around(parent)]
+
+
 def _nearby_blocks(component: Any) -> Iterator[Any]:
-    """The blocks around a component, and then those inside them, the outermost first."""
-    around = []
-    while (component := component.parent_block()) is not None:
-        around.append(component)
+    """The blocks around a component, and then those inside them, breadth first."""
+    around = blocks_around(component)
     # The other indices of a block around it have their own chance constraints, if any.
     passed = {id(block.parent_component()) for block in around}
     pending, room = deque(around), _BLOCKS

@@ -39,6 +39,18 @@ def test_each_keyword_reaches_the_next_solve():
     assert optimum(m) == np.sort(m.cc.samples)[159]
 
 
+def test_a_param_as_the_confidence_is_read_at_each_solve():
+    m = shop()
+    m.sure = pyo.Param(initialize=0.9, mutable=True)
+    m.cc = ChanceConstraint(
+        uncertain=m.demand, samples=np.linspace(0, 9, 200), risk=0.2, confidence=m.sure
+    )
+    m.sure = 0.99
+    assert solve(m).chance.certificates["cc"].confidence == 0.99
+    with pytest.warns(UserWarning, match="cc: .* use confidence=0.95"):
+        m.cc.confidence = 0.05
+
+
 def test_a_window_rolls_on_for_all_indices():
     m = towns()
     m.cc = ChanceConstraint(TOWNS, uncertain=m.demand, constraints=m.meet, samples=HISTORY, risk=0)

@@ -96,6 +96,16 @@ def test_the_index_and_indexed_sets_of_scenarios_grow():
     assert m.x.value == 5
 
 
+def test_an_index_leaves_its_set_and_comes_back():
+    m = base()
+    m.J = pyo.Set(initialize=[1, 2])
+    m.cc = ChanceConstraint(m.J, samples=DEMANDS, rule=lambda m, j, d: m.x >= j * d, risk=0.2)
+    m.J.remove(2)
+    assert (optimum(m), list(m.cc)) == (8, [1])
+    m.J.add(2)
+    assert optimum(m) == 16
+
+
 @pytest.mark.parametrize("form", ["samples", "rule", "block_rule"])
 def test_a_sum_over_a_set_that_grew_is_refused(form):
     m = base()

@@ -1,5 +1,6 @@
 """`first_stage=` and `model_rule=`."""
 
+import copy
 import gc
 import pickle
 import weakref
@@ -113,6 +114,25 @@ def test_linear_models_are_freed_and_the_host_is_copied_like_any_other():
     assert [reference() for reference in built] == [m] + [None] * 10
     assert optimum(m.clone()) == optimum(pickle.loads(pickle.dumps(m))).expected == 6
     assert m.x.value is None
+
+
+@pytest.mark.parametrize("first", [pyo.ConcreteModel.clone, copy.deepcopy])
+def test_a_clone_outlives_its_original(first):
+    m = first(by_models()).clone()
+    gc.collect()
+    m.x.value = 6
+    assert m.cc.scenario[8].site["a"].bought.value == pytest.approx(2)
+
+
+def test_a_nonlinear_model_may_have_a_row_of_params_alone():
+    def build(demand=5):
+        m = curved_depot(demand)
+        m.plausible = pyo.Constraint(expr=m.demand >= 2)
+        return m
+
+    m = by_models(build, [1, 2])
+    m.x.value = 6
+    assert m.cc.violated() == [1]
 
 
 @pytest.mark.parametrize("build", [depot, curved_depot])

@@ -153,3 +153,23 @@ def test_all_indices_share_the_limit_on_rows():
     )
     with pytest.raises(ValueError, match=r"cc: chance\.cvar would expand .* 300,000 rows"):
         pyo.TransformationFactory("chance.cvar").apply_to(m)
+
+
+@pytest.mark.parametrize(("name", "expected"), list(zip(LINEAR, [4, 5.5, 6])))
+def test_recourse_of_one_name_in_two_blocks_gets_two_copies(name, expected):
+    m = stock()
+    m.cc.deactivate()
+    m.demand, m.plant = pyo.Param(initialize=1, mutable=True), pyo.Block()
+    m.y, m.plant.y = pyo.Var(bounds=(0, 1)), pyo.Var(bounds=(0, 3))
+    m.meet = pyo.Constraint(expr=m.x + m.y + m.plant.y >= m.demand)
+    m.plant.cc = ChanceConstraint(
+        uncertain=m.demand, recourse=[m.y, m.plant.y], samples=range(1, 11), risk=0.2
+    )
+    assert highs(transformed(name, m)) == pytest.approx(expected, abs=1e-4)
+    assert (m.plant.cc.scenario[7].outer_y.ub, m.plant.cc.scenario[7].y.ub) == (1, 3)
+
+
+def test_a_risk_that_is_assigned_too_late_warns():
+    m = transformed("chance.cvar", stock())
+    with pytest.warns(UserWarning, match="cc: .* keep the old risk"):
+        m.cc.risk = 0
