@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.declaration.template import Survey
 from pyomo_chance.guarantee.sources import Target
-from pyomo_chance.guarantee.subsets import row_numbers
+from pyomo_chance.guarantee.splitting import scenario_table
 from pyomo_chance.problem.problem import Problem
 
 # Independent rows get a warning for about this share of all tables.
@@ -85,7 +85,7 @@ def _series(targets: list[Target], problem: Problem, survey: Survey) -> list[Arr
     """The numbers that the indices of one component use, with a row for each scenario."""
     samples = targets[0].chance.declaration.samples
     if samples is None:
-        return [row_numbers(problem, target.number) for target in targets]
+        return [scenario_table(problem, target.number) for target in targets]
     used: set[int] = set()
     for target in targets:
         used.update(survey.template(target.chance).columns(target.chance, samples, survey).values())

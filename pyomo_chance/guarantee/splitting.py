@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.algebra.arrays import Array, per_segment
 from pyomo_chance.guarantee.sources import Purpose, Target, stream
-from pyomo_chance.guarantee.subsets import row_numbers
+from pyomo_chance.guarantee.subsets import recourse_places
 from pyomo_chance.problem.problem import Problem
 
 # The share of a table that is held out. Training and testing both lose by the root of their rows.
@@ -66,6 +66,40 @@ def has_enough(target: Target) -> bool:
     return len(target.chance.declaration.labels) >= fewest_samples(target)
 
 
+def scenario_table(problem: Problem, number: int) -> Array:
+    """Numbers that stand in for the table of a constraint with `scenarios=`, a row per scenario.
+
+    They are each row's limit and its value at an arbitrary point, or the totals of those where the
+    scenarios differ in their rows, and sums of the bounds of the recourse. Wherever a rule puts its
+    data they must show here, or a sorted list of scenarios would be split at fixed positions.
+    """
+    scenarios, variables = problem.scenarios, problem.variables
+    chance = scenarios.chances[number]
+    starts = scenarios.starts[chance.first : chance.last + 1]
+    rows = np.arange(starts[0], starts[-1])
+    point = np.random.default_rng(0).uniform(1, 2, len(variables))
+    recourse, places = recourse_places(problem)
+    point[recourse] = point[places]
+    bodies = scenarios.functions(rows)
+    terms = bodies.terms
+    with np.errstate(all="ignore"):
+        values = terms.values(point)
+    # A term that is undefined there still shows its data in its arguments.
+    arguments = per_segment(np.add, terms.matrix @ point + terms.offset, terms.starts, 0.0)
+    values = np.where(np.isfinite(values), values, arguments)
+    columns = [scenarios.limit[rows], bodies.linear @ point + bodies.weights @ values]
+    if len(set(np.diff(starts))) == 1:
+        table = np.column_stack(columns).reshape(len(chance), 2 * len(rows) // len(chance))
+    else:
+        owner = scenarios.scenario[rows] - chance.first
+        table = np.column_stack([np.bincount(owner, column, len(chance)) for column in columns])
+    for bound in (variables.lower, variables.upper):
+        sizes = (point * np.where(np.isfinite(bound), bound, 0.0))[recourse]
+        totals = np.bincount(problem.owner[recourse], sizes, len(scenarios))
+        table = np.column_stack([table, totals[chance.span]])
+    return np.where(np.isfinite(table), table, 0.0)
+
+
 def _held_count(target: Target) -> int:
     """About the held share, and just enough for the failures that it allows: no row is wasted."""
     total, least = len(target.chance.declaration.labels), target.fewest_trials()
@@ -112,7 +146,7 @@ def _table_of(target: Target) -> int:
 def _row_keys(target: Target, problem: Problem) -> Array:
     """One number for each row, which differs between rows that differ."""
     samples = target.chance.declaration.samples
-    rows = row_numbers(problem, target.number) if samples is None else samples.numbers()
+    rows = scenario_table(problem, target.number) if samples is None else samples.numbers()
     keys = np.zeros(len(rows))
     # A matrix product would round a row's sum in a way that depends on its position.
     for weight, column in zip(np.random.default_rng(0).uniform(1, 2, rows.shape[1]), rows.T):

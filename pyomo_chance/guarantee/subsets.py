@@ -62,25 +62,12 @@ def has_convex_scenarios(problem: Problem) -> bool:
     return not has_integer_recourse and is_convex(rows_alone(problem).relaxed())
 
 
-def row_numbers(problem: Problem, number: int) -> Array:
-    """Numbers that tell a chance constraint's scenarios apart, with a row for each scenario.
-
-    They are each row's limit and a weighted sum of its coefficients, or the totals of those where
-    the scenarios differ in their rows.
-    """
-    scenarios = problem.scenarios
-    chance = scenarios.chances[number]
-    starts = scenarios.starts[chance.first : chance.last + 1]
-    rows = np.arange(starts[0], starts[-1])
-    bodies = scenarios.functions(rows)
-    weights = np.random.default_rng(0).uniform(1, 2, bodies.width) * (problem.owner < 0)
-    with np.errstate(all="ignore"):
-        numbers = np.column_stack([scenarios.limit[rows], bodies.values(weights)])
-    numbers[~np.isfinite(numbers)] = 0.0
-    if len(set(np.diff(starts))) == 1:
-        return numbers.reshape(len(chance), 2 * len(rows) // len(chance))
-    owner = scenarios.scenario[rows] - chance.first
-    return np.column_stack([np.bincount(owner, column, len(chance)) for column in numbers.T])
+def recourse_places(problem: Problem) -> tuple[Array, Array]:
+    """The recourse columns, and the position of each among those of its scenario."""
+    columns = np.flatnonzero(problem.owner >= 0)
+    columns = columns[np.argsort(problem.owner[columns], kind="stable")]
+    owner = problem.owner[columns]
+    return columns, np.arange(len(columns)) - np.searchsorted(owner, owner)
 
 
 def with_columns(problem: Problem, variables: Variables, cost: Array | float = 0.0) -> Problem:

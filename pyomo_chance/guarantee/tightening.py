@@ -16,7 +16,7 @@ from pyomo_chance.algebra.arrays import Array, smallest
 from pyomo_chance.guarantee import binomial
 from pyomo_chance.guarantee.closed_forms import Form
 from pyomo_chance.guarantee.room import most_room
-from pyomo_chance.guarantee.subsets import renumbered, with_scenarios
+from pyomo_chance.guarantee.subsets import recourse_places, renumbered, with_scenarios
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.recount import Recount, failed_scenarios, recount
 from pyomo_chance.problem.scenarios import Chance, Scenarios
@@ -243,12 +243,10 @@ def _without_risk(problem: Problem, x: Array) -> Problem:
 
 def _with_average_recourse(problem: Problem, x: Array, among: Array) -> Array:
     """`x`, with each recourse variable at the average of those in the same place of a scenario."""
-    columns = np.flatnonzero(problem.owner >= 0)
+    columns, place = recourse_places(problem)
     if not len(columns):
         return x
-    columns = columns[np.argsort(problem.owner[columns], kind="stable")]
     owner = problem.owner[columns]
-    place = np.arange(len(columns)) - np.searchsorted(owner, owner)
     kind = problem.scenarios.chance[owner] * (place.max() + 1) + place
     totals, counts = np.bincount(kind, x[columns] * among[owner]), np.bincount(kind, among[owner])
     averaged = x.copy()

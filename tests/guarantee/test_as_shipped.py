@@ -177,6 +177,26 @@ def test_the_held_out_rows_of_sorted_tables_are_a_random_sample():
     assert np.mean(wrong) == pytest.approx(stats.binom.cdf(allowed, len(held), 0.1), abs=0.045)
 
 
+@pytest.mark.parametrize("place", ["coefficient", "bound", "undefined term"])
+def test_the_split_of_sorted_scenarios_depends_on_their_data_wherever_it_stands(place):
+    def held(data):
+        def fill(b, s):
+            b.y = pyo.Var(bounds=(0, data[s] if place == "bound" else None))
+            factor = data[s] if place == "coefficient" else 1
+            extra = pyo.log(data[s] - m.x[0]) if place == "undefined term" else 0
+            b.enough = pyo.Constraint(expr=factor * b.y + m.x[0] + extra >= 3)
+
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var([0])
+        m.cc = pc.ChanceConstraint(scenarios=range(60), block_rule=fill, risk=0.1, confidence=0.9)
+        target = sources.Target(m.cc, 0, 0.1)
+        return splitting.split([target], [], read(m).problem, 0).held(target).tolist()
+
+    first, second = np.sort(np.random.default_rng(0).random((2, 60)))
+    assert held(first) != held(second)
+    assert held(first) == held(first[::-1])[::-1]
+
+
 def test_new_samples_do_not_start_from_an_answer_that_saw_them():
     table = np.random.default_rng(0).normal(1, 0.2, (100, 2))
 
