@@ -19,14 +19,15 @@ _BLOCKWISE = (
     *("pyomo.dae", "pyomo.gdp", "pyomo.mpec", "pyomo.network", "pyomo.contrib.cp"),
     *("pyomo.contrib.piecewise", "pyomo.core.plugins.transform.logical_to_linear"),
 )
+# Pyomo's solver interfaces.
 _SOLVERS = (
     *("pyomo.solvers", "pyomo.contrib.solver"),
     *("pyomo.contrib.appsi", "pyomo.contrib.observer"),
 )
+# What tightens bounds or removes constraints.
 _PRESOLVES = ("pyomo.contrib.preprocessing", "pyomo.contrib.fbbt")
 # These only pass on a question about a component, so the module beyond them is the one that asks.
-_MESSENGERS = ("pyomo.core.base", "pyomo_chance.internals", "pyomo_chance.declaration.declaration")
-_AROUND_GUARD = ("pyomo.core", "pyomo_chance.internals", "pyomo_chance.declaration.guard")
+_MESSENGERS = ("pyomo.core.base", __name__, "pyomo_chance.declaration")
 
 
 class CustomBlock(Block):
@@ -46,7 +47,7 @@ class CustomBlock(Block):
 
 
 class UncheckedBlockData(BlockData):
-    """A block that knows its index. Pyomo's own looks itself up to check, even for its name."""
+    """A block whose `index()` does not look it up in its parent, as Pyomo's does for each name."""
 
     def index(self) -> Any:
         return self._index
@@ -63,7 +64,7 @@ class InPlaceTransformation(Transformation):
 
 
 def members(component: Any) -> Iterable[Any]:
-    """As `values()`, which for an open index builds a set and its name, once for each scenario."""
+    """The entries of a component. On an open index, `values()` would build a Set at each call."""
     return component._data.values() if component.index_set() is AnyIndex else component.values()
 
 
@@ -83,7 +84,7 @@ def bare_block(blocks: Any, index: Any) -> Any:
 
 
 class _Tripwire:
-    """Stands in for the container of a set's members, and steps aside at its first use."""
+    """Replaces the container of a Set's members. Its first use is reported, and restores that."""
 
     def __init__(self, owner: Any, slot: str, report: Callable[[], Any]) -> None:
         self._owner, self._slot, self._report = owner, slot, report
@@ -128,8 +129,8 @@ class _Tripwire:
 def reporting_use(given: Any, report: Callable[[], Any]) -> Iterator[None]:
     """Call `report` if anything looks at the members of a Set meanwhile.
 
-    Pyomo has no hook for this. Without it, every change to any set would call each rule again,
-    which is wrong for a rule that draws random numbers. The Set is its old self afterwards.
+    Pyomo has no hook for this. Without it, a change to any Set would call every rule again, and a
+    rule that draws random numbers would then be refused. The Set is restored afterwards.
     """
     slots = ["_data"] if given.is_indexed() else ["_values", "_ordered_values"]
     slots = [slot for slot in slots if getattr(given, slot, None) is not None]
@@ -164,22 +165,25 @@ def _calling_module(skipped: tuple[str, ...]) -> str:
 
 
 def is_solver_asking() -> bool:
-    """Whether it is one of Pyomo's solver interfaces that lists the constraints."""
-    return _calling_module(_AROUND_GUARD).startswith(_SOLVERS)
+    """Whether the caller is one of Pyomo's solver interfaces."""
+    return _calling_module(_MESSENGERS).startswith(_SOLVERS)
 
 
 def is_presolve_asking() -> bool:
-    """Whether it is one of Pyomo's presolves that lists the constraints."""
-    return _calling_module(_AROUND_GUARD).startswith(_PRESOLVES)
+    """Whether the caller is one of Pyomo's presolves."""
+    return _calling_module(_MESSENGERS).startswith(_PRESOLVES)
 
 
 def is_pandas_asking(inside: str) -> bool:
-    """Whether it is pandas itself that has called into the module `inside`."""
+    """Whether the module `inside` was called by pandas, and not by a user's rule."""
     return _calling_module((__name__, inside)).startswith("pandas.")
 
 
 def reset_calling_solver() -> None:
-    """Make a persistent solver that is about to fail in `set_instance` start afresh next time."""
+    """Make a persistent solver that is about to fail in `set_instance` start afresh next time.
+
+    Otherwise it would take its half-built model for complete, and fail in every later solve.
+    """
     frame: Any = sys._getframe(1)
     while frame is not None:
         solver = frame.f_locals.get("self") if frame.f_code.co_name == "set_instance" else None
@@ -190,7 +194,7 @@ def reset_calling_solver() -> None:
 
 
 def is_transforming() -> bool:
-    """Whether it is one of Pyomo's blockwise transformations that walks through the model."""
+    """Whether the caller is one of the transformations that rewrite each block by itself."""
     return _calling_module(_MESSENGERS).startswith(_BLOCKWISE)
 
 
@@ -211,7 +215,7 @@ class _RevealingTypes(dict[type, Any]):
 
 
 def reveal_to_transformations(block: Any, kind: type) -> None:
-    """Let those transformations descend into the block's components of this type."""
+    """Let the blockwise transformations descend into the block's components of this type."""
     block._ctypes = _RevealingTypes(block._ctypes)
     block._ctypes.revealed = kind
 

@@ -20,7 +20,7 @@ Packing = Callable[[Any], Any]
 
 @dataclass(frozen=True)
 class _Call:
-    """A copy of this is the result of the call."""
+    """An object whose deep copy or unpickled copy is `function(*arguments)`."""
 
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
@@ -48,7 +48,7 @@ def faithful_copy(law: Any, draw: Callable[[Any], Array]) -> tuple[Any, Packing]
 
 
 def _by_attributes(item: Any) -> Any:
-    """Bypasses `__new__` for SciPy's newer classes, also inside mixtures and transformations."""
+    """Pack SciPy's newer classes without their `__new__`, also inside mixtures and transforms."""
     if type(item) is list:
         return [_by_attributes(part) for part in item]
     if not hasattr(item, "iccdf"):
@@ -64,6 +64,7 @@ def _assembled(kind: type, state: dict[str, Any]) -> Any:
 
 
 def _frozen_anew(law: Any) -> _Call:
+    """Pack a frozen law as its family and its parameters."""
     return _Call(_frozen, (law.dist, law.args, law.kwds))
 
 

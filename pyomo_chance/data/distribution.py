@@ -19,8 +19,8 @@ _FORMS = (
 )
 
 
-class Function:
-    """The user's `draw(rng, count)`."""
+class Sampler:
+    """The user's function `draw(rng, count)`, with checks on what it returns."""
 
     def __init__(self, function: Any, title: str) -> None:
         self.given, self._title = function, title
@@ -50,7 +50,7 @@ class Function:
         return data
 
 
-Source = Function | SciPy | Moments
+Source = Sampler | SciPy | Moments
 
 
 class Distribution:
@@ -70,7 +70,7 @@ class Distribution:
 
     @cached_property
     def _sources(self) -> dict[Any, Source]:
-        """By name, or under None if there is no dict."""
+        """The independent parts by their key in the dict. A lone part has the key None."""
         given = self._unchecked
         if not isinstance(given, Mapping):
             return {None: _source(given, "distribution=")}
@@ -91,8 +91,8 @@ class Distribution:
 
     @property
     def is_function(self) -> bool:
-        """Whether nothing is known of it but its draws."""
-        return all(isinstance(source, Function) for source in self._sources.values())
+        """Whether it consists only of samplers, so that nothing is known but its draws."""
+        return all(isinstance(source, Sampler) for source in self._sources.values())
 
     def require_draws(self) -> None:
         if not self.can_draw:
@@ -116,7 +116,7 @@ class Distribution:
         )
 
     def discards_labels(self, name: Any) -> bool:
-        """Whether SciPy would have dropped labels of the law of this name; None is a lone law."""
+        """Whether the law under this key would have lost the labels of its parameters."""
         source = self._sources.get(name)
         return isinstance(source, SciPy) and source.discards_labels
 
@@ -124,20 +124,20 @@ class Distribution:
         """The closed forms of the entries at these ascending positions, if each has one."""
         found = []
         for source, first, entries in self._by_source(positions):
-            own = None if isinstance(source, Function) else source.families(entries)
+            own = None if isinstance(source, Sampler) else source.families(entries)
             if own is None:
                 return None
             found += [replace(family, positions=first + family.positions) for family in own]
         return found
 
     def contradicted(self, positions: Array) -> Iterator[str]:
-        """The titles of the laws at these positions whose draws refute their own quantiles."""
+        """The titles of the laws at these positions whose quantiles disagree with their draws."""
         for source, _, entries in self._by_source(positions):
             if isinstance(source, SciPy) and source.contradicts_draws(entries):
                 yield source.title
 
     def _by_source(self, positions: Array) -> Iterator[tuple[Source, int, Array]]:
-        """Each source that has some of the positions, its first column, and their places in it."""
+        """Each part that holds some of the columns, its first column, and their offsets in it."""
         sources, starts = self._layout
         owners = np.searchsorted(starts, positions, side="right") - 1
         for owner in np.unique(owners).tolist():
@@ -145,6 +145,7 @@ class Distribution:
 
     @cached_property
     def _layout(self) -> tuple[list[Source], Array]:
+        """The parts, and the first column of each."""
         sources = list(self._sources.values())
         return sources, np.cumsum([0, *(source.width for source in sources[:-1])])
 
@@ -161,7 +162,7 @@ def _source(given: Any, title: str) -> Source:
     if is_scipy(given):
         return SciPy(given, title)
     if callable(given):
-        return Function(given, title)
+        return Sampler(given, title)
     raise ValueError(
         f"{title} must be {_FORMS}, not a {type(given).__name__}. A table goes into samples=."
     )

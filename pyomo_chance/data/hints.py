@@ -1,8 +1,7 @@
 """Recognise the usual mistakes in a table, so that an error can name the cause and the remedy."""
 
-import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,10 +14,7 @@ from pyomo_chance.data.matrix import Table
 _NO_HEADER = re.compile(r"Unnamed: 0(\.\d+|_level_\d+)?|__index_level_\d+__|")
 # What reset_index(), itertuples() and with_row_index() call the row numbers.
 _ROW_NUMBERS = ("index", "Index", "level_0")
-# In a table with fewer cells, the last row is the sum of the others by accident.
-_LEAST_CELLS = 8
-# A table with this many times more columns than rows is probably transposed, if few are used.
-_WIDE = 10
+# Numbers as they are written with a thousands separator, and with a decimal comma.
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([,' \xa0\u202f]\d{3})+(\.\d+)?")
 _DECIMAL_COMMA = re.compile(r"[-+]?[\d.' \xa0\u202f]*,\d+([eE][-+]?\d+)?")
 
@@ -39,8 +35,8 @@ def remedy_for_cell(cell: Any) -> str:
 def refuse_row_labels(table: Table, position: int) -> None:
     """Raise if a column that is about to be used is the table's former index."""
     name = None if table.names is None else table.names[position]
-    parts = spread(name)
-    own = parts[-1] if parts and parts[-1] != "" else parts[0] if parts else None
+    parts = spread(name) or (None,)
+    own = parts[-1] if parts[-1] != "" else parts[0]  # A MultiIndex pads a name with "".
     if not isinstance(own, str):
         return
     column = table.columns[position]
@@ -78,46 +74,6 @@ def cause_of_missing(table: Table, missing: Sequence[Any]) -> str | None:
     return None
 
 
-def transposed(table: Table, used: Sequence[Any]) -> str | None:
-    """The code that transposes a wide table whose rows have the labels of the used columns.
-
-    If the header numbers the samples, it can match an index of numbers, and no error shows this.
-    """
-    count = len(table.labels)
-    if count < 2 or len(table.columns) < 2 * count or len(wanted := _ends(used)) != count:
-        return None
-    if sum(end.isdecimal() for end in _ends(table.names or ())) < 2 * count:
-        return None
-    if _ends(table.labels) == wanted:
-        return "samples.T"
-    if table.names and _ends(_cells(table, 0)) == wanted:
-        return f"samples.set_index({table.names[0]!r}).T"
-    return None
-
-
-def transposed_without_labels(table: Table, reach: int) -> bool:
-    """Whether an unlabelled table seems transposed, if a rule uses its first `reach` columns."""
-    if not table.lookup.are_positions or len(table.shape) != 1:
-        return False
-    count, (width,) = len(table.labels), table.shape
-    return count < width and (reach == count or (reach < count and width >= _WIDE * count))
-
-
-def ends_with_totals(table: Table, used: Sequence[int]) -> bool:
-    """Whether the last row of a table with a header is the sum of the others in these columns."""
-    count = len(table.labels)
-    if table.names is None or count < 4 or count * len(used) < _LEAST_CELLS:
-        return False
-    columns = (table.columns[position] for position in used)
-    is_total = all(math.isclose(column[:-1].sum(), column[-1]) for column in columns)
-    return is_total and bool(table.columns[used, -1].any())
-
-
-def _ends(labels: Iterable[Any]) -> set[str]:
-    """The last part of each label, which leaves out the key of a table in a dict."""
-    return {"".join(as_text(label)[-1:]) for label in labels}
-
-
 def _label_columns(table: Table) -> Iterator[tuple[Any, list[str]]]:
     """Each level of the row labels, under None, and each column that could hold labels, as text."""
     if list(table.labels) != list(range(len(table.labels))):
@@ -127,11 +83,7 @@ def _label_columns(table: Table) -> Iterator[tuple[Any, list[str]]]:
     for position, name in sorted(named, key=lambda pair: pair[0] not in table.cells):
         column = table.columns[position]
         if position in table.cells or (column == np.round(column)).all():
-            yield name, _texts(_cells(table, position))
-
-
-def _cells(table: Table, position: int) -> list[Any]:
-    return table.cells.get(position, table.columns[position]).tolist()
+            yield name, _texts(table.original(position).tolist())
 
 
 def _texts(labels: Sequence[Any]) -> list[str]:

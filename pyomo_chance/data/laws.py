@@ -42,7 +42,7 @@ class Marginal:
 
     @property
     def _values(self) -> Array | None:
-        """Those of a law that was made from a list of values and their probabilities."""
+        """The support of a law that was made by `rv_discrete(values=...)`, or else None."""
         return getattr(getattr(self.law, "dist", self.law), "xk", None)
 
     def above(self, value: Any) -> Any:
@@ -64,10 +64,11 @@ class Marginal:
         return self._call("isf", "iccdf", risk * (1 + ROUNDING))
 
     def _floor(self, value: Any) -> Any:
-        """Between its steps, a discrete law of SciPy's may interpolate or give NaN."""
+        """Round down for an integer law, since SciPy may interpolate or give NaN in between."""
         return np.floor(value) if self.step and self._values is None else value
 
     def _call(self, classic: str, newer: str, values: Any) -> Any:
+        """Call the law's method, under its name in SciPy's classic or newer interface."""
         method = getattr(self.law, classic if hasattr(self.law, classic) else newer)
         stacked = np.reshape(values, (-1, *[1] * self.dimensions))
         found = np.reshape(method(stacked, *self.arguments, **self.keywords), (len(stacked), -1))
@@ -75,7 +76,7 @@ class Marginal:
 
 
 class Cantelli:
-    """The heaviest tail that a number of mean 0 and variance 1 can have, at each value."""
+    """Cantelli's bound, as a law: the worst tail of all laws with mean 0 and variance 1."""
 
     step = 0.0
 

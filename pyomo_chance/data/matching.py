@@ -32,7 +32,7 @@ def entries_of(item: Any) -> dict[Any, Any]:
 
 
 def match_columns(uncertain: list[Any], table: Table, block: Any) -> dict[int, int]:
-    """The column of each entry, by its `id`. A component's name may be relative to `block`."""
+    """The column of each uncertain entry, by its `id`. Names may be relative to `block`."""
     items = _items(uncertain, block)
     if table.names is None:
         return _in_order(items, table)
@@ -87,6 +87,7 @@ def _remedy(items: list[_Item], table: Table, columns: dict[int, int]) -> str:
 
 
 def _one_number_for_many(item: _Item) -> str:
+    """The remedy where an indexed component gets a scalar in each sample."""
     size = len(item.entries)
     return (
         f"Each sample has one number for the {size} entries of {item.given.name}. With"

@@ -71,6 +71,10 @@ class Table:
                 target[:] = column[rows]
         return replace(self, columns=matrix, cells=cells)
 
+    def original(self, position: int) -> Array:
+        """The cells of a column, with any text as it was given."""
+        return self.cells.get(position, self.columns[position])
+
     @cached_property
     def lookup(self) -> Labels:
         return Labels(self.names or [])

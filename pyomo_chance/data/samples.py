@@ -1,6 +1,5 @@
 """The samples of a chance constraint, and the checked numbers of their columns."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from importlib.util import find_spec
 from typing import Any
@@ -14,23 +13,14 @@ from pyomo_chance.data.tables import table_of
 
 
 class Samples:
-    """A private copy of the user's table. A column must hold numbers only if a rule uses it."""
+    """A private copy of the user's table. A column must hold numbers only if a row uses it.
+
+    `labels`, `names` and `shape` are those of its `Table`.
+    """
 
     def __init__(self, data: Any) -> None:
-        self.table = table_of(data)
-
-    @property
-    def labels(self) -> Sequence[Any]:
-        return self.table.labels
-
-    @property
-    def names(self) -> list[Any] | None:
-        return self.table.names
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of one row."""
-        return self.table.shape
+        self.table = table = table_of(data)
+        self.labels, self.names, self.shape = table.labels, table.names, table.shape
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -75,7 +65,7 @@ class Samples:
         if table.seems_finite[position] or np.isfinite(values).all():
             return values
         row = int(np.isfinite(values).argmin())
-        cell = table.cells.get(position, values)[row]
+        cell = table.original(position)[row]
         cell = cell.item() if isinstance(cell, np.generic) else cell
         raise ValueError(
             f"sample {self.labels[row]!s} holds {cell!r} in the column {title}."
@@ -133,7 +123,7 @@ class Samples:
         for position, name in enumerate(table.names or ()):
             key = name[0] if type(name) is tuple and name[0] in table.arrays else None
             if key is None:
-                parts[name] = table.cells.get(position, table.columns[position])
+                parts[name] = table.original(position)
                 if not isinstance(self.labels, range) and find_spec("pandas"):
                     import pandas
 

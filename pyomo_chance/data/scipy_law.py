@@ -89,6 +89,7 @@ class SciPy:
 
     @cached_property
     def _contradicted(self) -> Array:
+        """For each entry, whether its draws' order statistics refute its distribution function."""
         from scipy.special import betainc
 
         law = self.given
@@ -115,7 +116,7 @@ class SciPy:
         return wrong.any(axis=0).ravel()
 
     def _marginal(self, entry: int) -> Marginal:
-        """With only that entry's parameters where they can be told, which spares the others."""
+        """The law of one entry. It gets only its own parameters if possible, which is faster."""
         law = self.given
         # The last axis of the parameter of poisson_binom belongs to one entry.
         if not self.shape or not hasattr(law, "kwds") or law.dist.name == "poisson_binom":
@@ -137,12 +138,14 @@ def _is_elementwise(law: Any) -> bool:
 
 
 def _trial(law: Any) -> Array:
+    """A few draws, from the same random numbers at each call."""
     with np.errstate(invalid="ignore"):  # A scale of zero can be drawn from.
         shape = np.shape(law.median()) if hasattr(law, "rvs") and _is_elementwise(law) else ()
     return _draw(law, shape, np.random.default_rng(0), _TRIAL_DRAWS)
 
 
 def _draw(law: Any, shape: tuple[int, ...], rng: np.random.Generator, count: int) -> Array:
+    """Draws by any of SciPy's three interfaces. `shape` is that of one univariate draw."""
     if hasattr(law, "sample"):
         return np.asarray(law.sample(count, rng=rng))
     if hasattr(law, "resample"):
@@ -153,7 +156,7 @@ def _draw(law: Any, shape: tuple[int, ...], rng: np.random.Generator, count: int
 
 
 def _location_and_scale(law: Any) -> tuple[Array, Array]:
-    """Those of a frozen univariate law."""
+    """The `loc` and `scale` of a frozen univariate law."""
     given = dict(zip(("loc", "scale"), law.args[law.dist.numargs :])) | law.kwds
     return np.asarray(given.get("loc", 0.0)), np.asarray(given.get("scale", 1.0))
 

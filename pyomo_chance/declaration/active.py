@@ -11,13 +11,12 @@ from pyomo_chance.declaration.declaration import Declared, Declaring, Scenario, 
 from pyomo_chance.declaration.guard import Guard
 from pyomo_chance.internals import members, recompute_integral
 
-# These state nothing about the solution.
+# The types of component that state nothing about the solution. By name, so that Pyomo's extensions
+# need not be imported.
 _HARMLESS = {
-    *(pyo.Var, pyo.Param, pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Expression, pyo.Suffix),
-    *(pyo.BooleanVar, pyo.BuildAction, pyo.BuildCheck, pyo.ExternalFunction),
+    *("Var", "BooleanVar", "Param", "Expression", "ExternalFunction", "Suffix", "Port"),
+    *("Set", "RangeSet", "SetOf", "ContinuousSet", "BuildAction", "BuildCheck"),
 }
-# By name, so that Pyomo's extensions need not be imported.
-_HARMLESS_NAMES = {"Port", "ContinuousSet"}
 _REMEDIES = {
     "Disjunct": "Apply gdp.bigm or gdp.hull first.",
     "Disjunction": "Apply gdp.bigm or gdp.hull first.",
@@ -27,15 +26,15 @@ _REMEDIES = {
     "DerivativeVar": "Discretise the model first.",
     "Integral": "Discretise the model first.",
 }
-_GENERAL_REMEDY = (
-    "Apply chance.bigm, and give the result to a Pyomo solver that takes it, such as gurobi or"
-    " cplex."
-)
 
 
 @dataclass
 class Components:
-    """`sos` has the special ordered sets, and `variables` the Vars that the blocks declare."""
+    """The active components of a block and of the blocks inside it, but not of scenarios.
+
+    `sos` has the special ordered sets, `chances` the chance constraints, and `variables` the Var
+    components that the blocks declare.
+    """
 
     constraints: list[Any] = field(default_factory=list)
     sos: list[Any] = field(default_factory=list)
@@ -48,7 +47,7 @@ class Components:
 
     @staticmethod
     def of(block: Any, follow: bool = True) -> "Components":
-        """With `follow`, each chance constraint first follows the changes to the model."""
+        """Collect them. With `follow`, chance constraints first catch up with the model's Sets."""
         found = Components(follows=follow)
         if isinstance(block, Declared):
             block.parent_component().follow_changes()
@@ -56,6 +55,11 @@ class Components:
         if found.references:
             found._add_referenced(scenario_of(block))
         return found
+
+    @property
+    def model_rows(self) -> list[Any]:
+        """The constraints and the special ordered sets."""
+        return [*self.constraints, *self.sos]
 
     def _visit(self, block: Any) -> None:
         is_chance = isinstance(block, Declared)
@@ -69,7 +73,7 @@ class Components:
         kind = component.ctype
         if kind is pyo.Var and not component.is_reference():
             self.variables.append(component)
-        if kind in _HARMLESS or kind.__name__ in _HARMLESS_NAMES or not component.active:
+        if kind.__name__ in _HARMLESS or not component.active:
             return
         if not isinstance(component, ActiveComponent):
             self.unsupported.append(component)
@@ -94,7 +98,7 @@ class Components:
             self.unsupported += entries
 
     def _add_referenced(self, scenario: Any) -> None:
-        """What a Reference shows counts once, and what belongs to a scenario stays there."""
+        """Add what the References show, without duplicates or components of other scenarios."""
         followed = set()
         for reference in self.references:  # A referenced block can add to this list.
             if id(reference) not in followed:
@@ -109,14 +113,17 @@ class Components:
     def refuse_unsupported(self) -> None:
         for component in self.unsupported:
             kind = component.ctype.__name__
+            remedy = _REMEDIES.get(kind) or (
+                "Apply chance.bigm, and give the result to a Pyomo solver that takes it, such as"
+                " gurobi or cplex."
+            )
             raise ValueError(
-                f"{component.name} is an active {kind}, which the ccp solvers do not take."
-                f" {_REMEDIES.get(kind, _GENERAL_REMEDY)}"
+                f"{component.name} is an active {kind}, which the ccp solvers do not take. {remedy}"
             )
 
 
 def scenario_components(scenario: Any) -> Components:
-    """What is active in one scenario's block."""
+    """The active components of one scenario's block. Raises for any that it may not hold."""
     if not scenario.active:
         return Components()
     found = Components.of(scenario)

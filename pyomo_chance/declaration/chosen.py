@@ -10,7 +10,7 @@ from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from pyomo_chance.data.matching import entries_of, match_columns
-from pyomo_chance.data.tables import Table
+from pyomo_chance.data.matrix import Table
 from pyomo_chance.declaration.active import Components, declared_in
 from pyomo_chance.internals import is_disaggregated, members
 
@@ -27,6 +27,7 @@ def items_of(given: Any) -> list[Any]:
 
 
 def _expanded(items: list[Any], keyword: str, block: Any) -> Iterator[Any]:
+    """The items with their slices expanded. Each must belong to the model of `block`."""
     for item in items:
         for part in item if isinstance(item, IndexedComponent_slice) else [item]:
             is_own = isinstance(part, ComponentBase) and not part.parent_component().is_reference()
@@ -46,7 +47,7 @@ def _described(item: Any) -> str:
 
 
 def uncertain_items(items: list[Any], block: Any) -> list[Any]:
-    """Components and single entries, of mutable Params and fixed Vars."""
+    """The checked items of `uncertain=`: mutable Params, Vars, and single entries of them."""
     found = list(_expanded(items, "uncertain", block))
     if not found:
         raise ValueError("uncertain= is empty. Name a mutable Param or a fixed Var.")
@@ -71,7 +72,7 @@ def _is_mutable(parameter: Any) -> bool:
     return isinstance(parameter, ComponentBase) and parameter.parent_component().mutable
 
 
-def uncertain_entries(item: Any) -> list[Any]:
+def _uncertain_entries(item: Any) -> list[Any]:
     entries = [entry for entry in entries_of(item).values() if entry is not None]
     for entry in entries:
         if entry.is_variable_type() and not entry.fixed:
@@ -83,7 +84,7 @@ def uncertain_entries(item: Any) -> list[Any]:
 
 
 class Uncertain:
-    """What `uncertain=` names. All indices of a component share it, for as long as one reading."""
+    """The entries that `uncertain=` names, found once for all indices while a model is read."""
 
     def __init__(self, chance: Any) -> None:
         self._items = uncertain_items(chance.declaration.uncertain, chance)
@@ -92,7 +93,7 @@ class Uncertain:
 
     @cached_property
     def entries(self) -> dict[int, Any]:
-        """By their `id`."""
+        """All entries, by their `id`."""
         return {key: entry for own in self.by_component.values() for key, entry in own.items()}
 
     @cached_property
@@ -102,7 +103,7 @@ class Uncertain:
         for item in self._items:
             component = item.parent_component()
             _, entries = groups.setdefault(id(component), (component, {}))
-            entries.update((id(entry), entry) for entry in uncertain_entries(item))
+            entries.update((id(entry), entry) for entry in _uncertain_entries(item))
         return {component.name: entries for component, entries in groups.values()}
 
     @cached_property
@@ -117,7 +118,7 @@ class Uncertain:
         return [self.entries[key] for key in keys]
 
     def columns(self, table: Table) -> dict[int, int]:
-        """The column of each entry by its `id`."""
+        """The column of each entry by its `id`. Tables of one layout are matched only once."""
         last = self._last
         if last is None or last[0].names is not table.names or last[0].shape != table.shape:
             last = self._last = table, match_columns(self._items, table, self._block)
@@ -153,7 +154,7 @@ def named_variables(items: list[Any], block: Any) -> list[Any]:
 
 
 def with_derivatives(variables: list[Any], components: list[Any]) -> dict[int, Any]:
-    """The free ones by `id`, with their derivatives among the Vars `components`."""
+    """The unfixed variables by `id`, and those of their DerivativeVars among `components`."""
     derivatives = [c for c in components if hasattr(c, "get_state_var")] if variables else []
     states = {id(variable.parent_component()) for variable in variables} if derivatives else set()
     for component in derivatives:
@@ -163,7 +164,7 @@ def with_derivatives(variables: list[Any], components: list[Any]) -> dict[int, A
 
 
 def is_helper(variable: Any) -> bool:
-    """Whether Piecewise or gdp.hull made a variable, only to write down a relation of others."""
+    """Whether it is an auxiliary variable that Piecewise or gdp.hull made."""
     block = variable.parent_block()
     if block is None:
         return False
@@ -171,7 +172,7 @@ def is_helper(variable: Any) -> bool:
 
 
 def _is_variable(item: Any) -> bool:
-    """A DerivativeVar is a Var with a ctype of its own."""
+    """Goes by class, because a DerivativeVar has a ctype of its own."""
     return isinstance(item, ComponentBase) and isinstance(
         item.parent_component(), pyo.Var | pyo.BooleanVar
     )
@@ -184,7 +185,7 @@ def chosen_constraints(items: list[Any], block: Any) -> tuple[list[Any], list[An
     for item in _expanded(items, "constraints", block):
         if isinstance(item, pyo.Block | BlockData):
             for inside in map(Components.of, _entries(item)):
-                found += [*inside.constraints, *inside.sos]
+                found += inside.model_rows
                 variables += [entry for var in inside.variables for entry in members(var)]
         elif getattr(item, "ctype", None) in (pyo.Constraint, pyo.SOSConstraint):
             found += _entries(item)

@@ -94,7 +94,7 @@ class Declaration:
         return self.distribution is not None or self.confidence is not None
 
     def check_certifiable(self, risk: Any, probabilities: Array) -> None:
-        """A guarantee for the true distribution needs a given risk and equally likely draws."""
+        """Raise if an out-of-sample guarantee lacks a fixed risk or equally likely samples."""
         if not self.is_out_of_sample:
             return
         keyword = "confidence=" if self.distribution is None else "distribution="
@@ -123,7 +123,7 @@ class Declared(BlockData):
 
 
 class Declaring(CustomBlock):
-    """The component of those blocks."""
+    """The ChanceConstraint component, as the reader recognises it. Its entries are `Declared`."""
 
     keywords: Keywords
     warned: set[str]
@@ -133,7 +133,7 @@ class Declaring(CustomBlock):
         raise NotImplementedError
 
     def warn_once(self, topic: str, text: str) -> None:
-        """One warning on a topic, however many indices and solves there are."""
+        """Warn, unless this component has warned on the topic before."""
         if topic not in self.warned:
             self.warned.add(topic)
             warnings.warn(f"{self.name}: {text}", stacklevel=2)

@@ -1,4 +1,4 @@
-"""Find the leaves of Pyomo expressions."""
+"""Find the leaves of Pyomo expressions: their variables, Params and symbols."""
 
 from collections.abc import Iterable
 from itertools import islice
@@ -19,7 +19,10 @@ def _kind_of(node: Any) -> str:
 
 
 class Scanner:
-    """Scans each named Expression once. `seen` has all leaves and named Expressions by `id`."""
+    """Finds leaves, and scans each named Expression only once.
+
+    `seen` has all leaves and named Expressions that were met, by their `id`.
+    """
 
     def __init__(self) -> None:
         self.seen: dict[int, Any] = {}

@@ -50,12 +50,13 @@ class Untransformed(Symbol, metaclass=Explained):
 
 
 class Guard(ScalarConstraint):
-    """Also stops a transformation that rewrites constraints, since it would miss the scenarios."""
+    """The constraint `Untransformed <= 0`, which raises when it is read."""
 
     @property
     def active(self) -> bool:
-        # A persistent solver that failed later would remember rows as added that it never got. A
-        # presolve would draw conclusions from constraints that hold only in scenarios.
+        # These callers are stopped while they still list the constraints. A persistent solver would
+        # remember rows as added that it never got, and a presolve would tighten bounds by the
+        # model's own constraints that hold only in scenarios.
         chance = self.parent_block()
         takes_over = chance is not None and (
             chance.declaration.uncertain or chance.declaration.returned
@@ -66,6 +67,7 @@ class Guard(ScalarConstraint):
 
     @property
     def body(self) -> Any:
+        # A transformation that rewrites constraints would miss those of the scenarios.
         return super().body.value
 
     def pprint(self, ostream: Any = None, *args: Any, prefix: str = "", **kwargs: Any) -> None:

@@ -8,8 +8,9 @@ import pyomo.core as pyo
 
 from pyomo_chance.internals import gdp_method
 
-# Each chance constraint with its template, and the function that gives a constraint's leaves by id.
-Declared = list[tuple[Any, Any]]
+# Chance constraints, each with its template.
+Templates = list[tuple[Any, Any]]
+# Gives the `id` of each variable and Param in a constraint.
 Scan = Callable[[Any], set[int]]
 
 _BAKED_IN = (
@@ -23,7 +24,7 @@ _IN_OBJECTIVE = (
 
 
 def warn_of_rows(chance: Any, constraints: list[Any], has_recourse: bool) -> None:
-    """Look through the constraints that contain something uncertain."""
+    """Warn of equalities and of estimated Ms among constraints that contain uncertain data."""
     component = chance.parent_component()
     for constraint in constraints:
         if getattr(constraint, "equality", False) and not has_recourse:
@@ -42,6 +43,7 @@ def warn_of_rows(chance: Any, constraints: list[Any], has_recourse: bool) -> Non
 
 
 def refuse_unused(chance: Any, name: str, entries: Iterable[int], in_objective: set[int]) -> None:
+    """Raise for an uncertain component that stands in no constraint."""
     which = "active" if chance.declaration.constraints is None else "chosen and active"
     advice = _BAKED_IN.format(name) if in_objective.isdisjoint(entries) else _IN_OBJECTIVE
     raise ValueError(
@@ -65,7 +67,7 @@ def warn_of_unused(chance: Any, unused: list[Any], in_objective: set[int]) -> No
             )
 
 
-def warn_of_split_uncertainty(declared: Declared, scan: Scan) -> None:
+def warn_of_split_uncertainty(declared: Templates, scan: Scan) -> None:
     """Warn where a constraint contains a Param that only another chance constraint varies."""
     uncertain = {id(s): (chance, s) for chance, template in declared for s in template.symbols}
     for chance, template in declared:
@@ -81,10 +83,10 @@ def warn_of_split_uncertainty(declared: Declared, scan: Scan) -> None:
                 )
 
 
-def warn_of_unlimited_recourse(declared: Declared, constraints: Iterable[Any], scan: Scan) -> None:
+def warn_of_unlimited_recourse(declared: Templates, constraints: Iterable[Any], scan: Scan) -> None:
     """Warn where a constraint on a recourse variable holds in no scenario."""
     recourse = {id(v): (chance, v) for chance, template in declared for v in template.recourse}
-    claimed = {id(c) for _, template in declared for c in (*template.constraints, *template.sos)}
+    claimed = {id(c) for _, template in declared for c in template.model_rows}
     left_out = [c for c in constraints if id(c) not in claimed] if recourse else []
     for constraint in left_out:
         for key in recourse.keys() & scan(constraint):
@@ -98,6 +100,7 @@ def warn_of_unlimited_recourse(declared: Declared, constraints: Iterable[Any], s
 
 
 def transformed_disjuncts(block: Any) -> list[Any]:
+    """The Disjuncts that a GDP transformation has rewritten."""
     if "pyomo.gdp" not in sys.modules:
         return []
     from pyomo.gdp import Disjunct

@@ -12,7 +12,7 @@ _PLAIN = (int, str, float, numbers.Number, datetime.date, datetime.time, datetim
 
 
 class Place(NamedTuple):
-    """Where an entry is in its model: a parsed name. The block is None at the top."""
+    """The name of an entry in its model, in parts. `block` is None at the top level."""
 
     block: "Place | None"
     component: str

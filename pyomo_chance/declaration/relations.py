@@ -15,7 +15,7 @@ _TRUTHS = (bool, np.bool_)
 
 
 def relations(result: Any, returned: list[Any] | None = None) -> list[tuple[Any, Any]]:
-    """The key is the dict's key, or the position among the rule's results.
+    """The relations in a rule's result, each with its key in a dict, or else its position.
 
     The Constraints among the results give their relations, and are appended to `returned`.
     """

@@ -1,8 +1,9 @@
 """The rows that all samples of a chance constraint share, and what they replace in the model."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple
 
 from pyomo.core.base.sos import SOSConstraintData
@@ -16,7 +17,8 @@ from pyomo_chance.declaration.active import Components, scenario_components
 from pyomo_chance.declaration.expressions import Scanner
 from pyomo_chance.internals import own_bounds
 
-_PLAIN = frozenset({float, int, type(None)})
+# A bound of one of these types cannot be uncertain.
+_NUMBER_TYPES = frozenset({float, int, type(None)})
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +31,8 @@ class Template:
         recourse: The variables of which each scenario has a copy.
         constraints: The model's constraints that hold in the scenarios, and `sos` its sets that do.
         bounds: The bounds that became rows, as a variable and "lower" or "upper".
-        nominal: Whether all of these hold at the Params' own values as well.
+        nominal: Whether all of these hold at the Params' own values as well. They do if something
+            outside the scenarios, such as the objective, uses a recourse variable.
         holder: For a `model_rule`, the model that holds the recourse variables.
     """
 
@@ -41,6 +44,11 @@ class Template:
     bounds: list[tuple[Any, str]] = field(default_factory=list)
     nominal: bool = False
     holder: Any = None
+
+    @property
+    def model_rows(self) -> list[Any]:
+        """The constraints and the special ordered sets."""
+        return [*self.constraints, *self.sos]
 
     def columns(
         self, chance: Any, samples: Samples, survey: "Survey | None" = None
@@ -67,6 +75,7 @@ class Replaced(NamedTuple):
 
 
 def traced_template(traced: list[tuple[Any, Any]]) -> Template:
+    """The template of the relations that a rule gave for the symbolic row."""
     scanner = Scanner()
     scanner.leaves(relation for _, relation in traced)
     return Template(traced, [s for s in scanner.seen.values() if isinstance(s, SampleValue)])
@@ -97,7 +106,11 @@ def stand_in(chance: Any, data: Any) -> Samples:
 
 
 class Survey:
-    """Which constraints of a model hold in which scenarios. Each is scanned at most once."""
+    """Finds the template of each chance constraint in a model, scanning each constraint once.
+
+    It caches what it finds, so it is valid only while the model stays as it is. `check` is called
+    before each scan, and may raise to stop a long survey.
+    """
 
     def __init__(self, block: Any, check: Callable[[], None] = lambda: None) -> None:
         self._block, self._check = block, check
@@ -108,7 +121,7 @@ class Survey:
 
     @staticmethod
     def around(chance: Any) -> "Survey":
-        """Of the largest block that could be solved with this chance constraint in it."""
+        """The survey of the largest block that could be solved with this chance constraint."""
         block = chance.parent_block()
         while block.active and block.parent_block() is not None:
             block = block.parent_block()
@@ -122,7 +135,7 @@ class Survey:
     def _stated(self) -> dict[int, Any]:
         """The active constraints and special ordered sets, by `id`."""
         self.components.refuse_unsupported()
-        return {id(c): c for c in (*self.components.constraints, *self.components.sos)}
+        return {id(c): c for c in self.components.model_rows}
 
     def uncertain(self, chance: Any) -> chosen.Uncertain:
         key = id(chance.parent_component())
@@ -164,15 +177,18 @@ class Survey:
         if any(chance.declaration.constraints is not None for chance, _ in declared):
             param_warnings.warn_of_unlimited_recourse(declared, self._stated.values(), self._scan)
         own = {id(chance): template for chance, template in declared}
+        return templates | {key: replace(own[key], nominal=True) for key in self._nominal(own)}
+
+    def _nominal(self, own: dict[int, Template]) -> Iterator[int]:
+        """The keys of the templates that must hold at the Params' own values as well."""
         waiting = {key: set(map(id, t.recourse)) for key, t in own.items() if t.recourse}
         used = self._used_elsewhere(own) if waiting else set()
         # One nominal case can use the recourse of another.
         while reached := [key for key, ids in waiting.items() if not ids.isdisjoint(used)]:
             for key in reached:
                 del waiting[key]
-                templates[key] = replace(templates[key], nominal=True)
-                used |= self._leaves_of([*templates[key].constraints, *templates[key].sos])
-        return templates
+                used |= self._leaves_of(own[key].model_rows)
+                yield key
 
     def check_use(self, chance: Any, symbols: list[Any]) -> None:
         """Refuse an uncertain component that reaches no row, and warn of such entries."""
@@ -196,16 +212,18 @@ class Survey:
         """What these chance constraints take over, unless a nominal case needs it."""
         own = [self.templates[id(c)] for c in chances if id(c) in self.templates]
         nominal = [template for template in self.templates.values() if template.nominal]
-        kept = {id(c) for template in nominal for c in (*template.constraints, *template.sos)}
+        kept = {id(c) for template in nominal for c in template.model_rows}
         kept_bounds = {(id(v), side) for template in nominal for v, side in template.bounds}
-        constraints = [c for template in own for c in (*template.constraints, *template.sos)]
-        constraints += [c for chance in chances for c in _returned(chance)]
+        constraints = [c for template in own for c in template.model_rows]
+        returned = (each for chance in chances for each in chance.declaration.returned.values())
+        constraints += chain.from_iterable(returned)
         return Replaced(
             [c for c in constraints if id(c) not in kept],
             [(v, side) for t in own for v, side in t.bounds if (id(v), side) not in kept_bounds],
         )
 
     def _from_model(self, chance: Any) -> Template:
+        """The template of `uncertain=`, made of the model's own constraints and bounds."""
         declaration, uncertain = chance.declaration, self.uncertain(chance).entries
         if declaration.constraints is None:
             candidates = list(self._stated.values())
@@ -250,7 +268,7 @@ class Survey:
         self, variables: list[Any], uncertain: dict[int, Any]
     ) -> Iterable[tuple[Any, str, set[int]]]:
         """Each variable and side whose bound is uncertain, with the leaves of that bound."""
-        symbolic = (v for v in variables if not _PLAIN.issuperset(map(type, own_bounds(v))))
+        symbolic = (v for v in variables if not _NUMBER_TYPES.issuperset(map(type, own_bounds(v))))
         for variable in {id(v): v for v in symbolic if id(v) not in uncertain}.values():
             for side, bound in zip(("lower", "upper"), own_bounds(variable)):
                 leaves = self._scanner.leaves([bound])
@@ -278,7 +296,7 @@ class Survey:
     def _add_helpers(
         self, recourse: dict[int, Any], helpers: dict[int, Any], constraints: list[Any]
     ) -> None:
-        """The variables that Piecewise and gdp.hull made for a recourse variable are recourse."""
+        """Add to `recourse` the auxiliary variables that constraints link to it, in any chain."""
         links = [own for own in map(self._scan, constraints) if not helpers.keys().isdisjoint(own)]
         count = 0
         while count < len(recourse):
@@ -288,6 +306,7 @@ class Survey:
                     recourse.update((key, helpers[key]) for key in helpers.keys() & own)
 
     def _scan(self, component: Any) -> set[int]:
+        """The `id` of each variable and Param in a constraint, objective or special ordered set."""
         leaves = self._leaves.get(id(component))
         if leaves is None:
             self._check()
@@ -315,21 +334,16 @@ class Survey:
                 used |= self._scanner.leaves(first)
                 continue
             for label in declaration.labels if declaration.samples is None else ():
-                inside = scenario_components(chance.scenario[label])
-                used |= self._leaves_of([*inside.constraints, *inside.sos])
+                used |= self._leaves_of(scenario_components(chance.scenario[label]).model_rows)
         return used
 
     def _used_elsewhere(self, templates: dict[int, Template]) -> set[int]:
-        """The leaves that something uses as the model's own, and not as a scenario's copy."""
+        """The leaves that are used outside the scenarios whose recourse they could be."""
         used = set(self._used_beside_constraints)
         claimed: set[int] = set()
         for template in templates.values():
-            own = [*template.constraints, *template.sos]
+            own = template.model_rows
             claimed.update(map(id, own))
             if len(templates) > 1:  # What is first stage in one can be recourse in another.
                 used |= self._leaves_of(own) - set(map(id, template.recourse))
         return used | self._leaves_of(c for key, c in self._stated.items() if key not in claimed)
-
-
-def _returned(chance: Any) -> Iterable[Any]:
-    return (c for constraints in chance.declaration.returned.values() for c in constraints)
