@@ -5,6 +5,7 @@ import pickle
 
 import pyomo.environ as pyo
 import pytest
+from pyomo.contrib.fbbt.fbbt import fbbt
 from pyomo.core.base.block import BlockData, IndexedBlock
 from pyomo.dae import ContinuousSet, Integral
 from pyomo.gdp import Disjunction
@@ -118,6 +119,16 @@ def test_a_presolve_is_recognised():
     with pytest.raises(RuntimeError, match="cc is active") as caught:
         pyo.TransformationFactory("contrib.constraints_to_var_bounds").apply_to(m)
     assert "active" in [entry.name for entry in caught.traceback]
+
+
+def test_fbbt_is_stopped_before_it_tightens_a_bound():
+    m = model()
+    m.demand = pyo.Param(initialize=5, mutable=True)
+    m.least.set_value(m.x >= m.demand)
+    m.cc = ChanceConstraint(uncertain=m.demand, samples=[1], risk=0)
+    with pytest.raises(RuntimeError, match="cc is active"):
+        fbbt(m)
+    assert m.x.lb == 0
 
 
 def test_only_a_blockwise_transformation_sees_the_scenarios():

@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.errors import PyomoException
+from pyomo.common.sorting import sorted_robust
 from pyomo.core import value
 from pyomo.core.base.component import Component
+from pyomo.core.base.set import SetData
 from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_chance.algebra.arrays import Array
@@ -50,9 +52,17 @@ def is_by_label(given: Any) -> bool:
     return indexed or isinstance(given, Mapping) or hasattr(given, "iloc")
 
 
+def is_unordered(given: Any) -> bool:
+    """Whether it is a Python or Pyomo set whose order depends on its members' hashes."""
+    if isinstance(given, SetData):
+        # Pyomo can call a product of ordered sets unordered, so each factor is asked.
+        return not all(part.isordered() for part in given.subsets(expand_all_set_operators=False))
+    return isinstance(given, set | frozenset)
+
+
 def checked_labels(scenarios: Any) -> list[Any]:
-    """The labels of `scenarios=`, which must be hashable and distinct."""
-    labels = list(scenarios)
+    """The labels of `scenarios=`, hashable and distinct, in an order that every run repeats."""
+    labels = sorted_robust(scenarios) if is_unordered(scenarios) else list(scenarios)
     seen = set()
     for label in labels:
         try:

@@ -15,8 +15,6 @@ from pyomo_chance.data.inputs import spread
 from pyomo_chance.data.labels import crossed
 from pyomo_chance.data.matrix import MOST_NUMBERS, Table
 
-__all__ = ["Table", "table_of"]
-
 
 def table_of(data: Any) -> Table:
     """A private copy of the data. Until the end, all steps work on views, so it is copied once."""

@@ -87,6 +87,16 @@ def test_probabilities_follow_a_series_labels():
     )
 
 
+@pytest.mark.parametrize("labels", [{1, 8, 16}, pyo.Set(initialize=[1, 8, 16], ordered=False)])
+def test_a_list_of_probabilities_meets_a_set_of_integers_in_ascending_order(labels):
+    m = pyo.ConcreteModel()
+    m.labels, m.x = labels, pyo.Var(initialize=1)
+    m.cc = ChanceConstraint(
+        scenarios=labels, probabilities=[0.6, 0.3, 0.1], rule=lambda m, s: m.x >= s, risk=0
+    )
+    assert m.cc.reliability() == pytest.approx(0.6)
+
+
 @pytest.mark.parametrize("curved", [False, True])
 def test_the_same_answer_as_scenarios(curved):
     first, second = (
