@@ -1,4 +1,4 @@
-"""From a table to a plan that holds in the world, and not only on the table. Draws certified.png.
+"""A plan that meets its target out of sample, and not only on its table. Draws certified.png.
 
 A depot stocks twelve goods, and none may run out on 95% of days. It has 1,000 days of history.
 """
@@ -17,7 +17,7 @@ typical, spread = rng.uniform(20, 100, len(goods)), rng.uniform(0.1, 0.3, len(go
 
 
 def days(count):
-    """The world, which no solve gets to see. A busy day raises the demand for every good."""
+    """Draw from the true distribution, which no solve sees. A busy day raises every demand."""
     noise = spread * rng.normal(size=(count, len(goods))) + rng.normal(0, 0.1, (count, 1))
     return pd.DataFrame(typical * np.exp(noise), columns=goods)
 

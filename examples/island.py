@@ -1,7 +1,7 @@
 """Size an island's wind, sun, battery and diesel set, so that they cover nine years in ten.
 
 oemof.solph builds a model for each weather year, with the numbers baked in. A year is cut to its
-worst three days here, and the weather is made up. Needs the extra `examples`.
+worst three days here, and the weather is synthetic. Needs the extra `examples`.
 """
 
 import matplotlib.pyplot as plt

@@ -3,15 +3,15 @@
 from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
+from fractions import Fraction
 from itertools import pairwise
 from typing import Any
-
-import numpy as np
 
 from pyomo_chance.analysis import statistics
 from pyomo_chance.analysis.frontier import Frontier, tabulate
 from pyomo_chance.analysis.sweep import Sweep
 from pyomo_chance.analysis.validation import Holdout
+from pyomo_chance.data import inputs
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.guarantee import binomial, fixed_sequence, warm_starts
 from pyomo_chance.guarantee.fixed_sequence import best_position
@@ -22,10 +22,8 @@ from pyomo_chance.guarantee.tightening import Tightening
 from pyomo_chance.problem.recount import Recount, recount
 from pyomo_chance.solvers import loading
 
-# The number of default risks, which puts them a tenth of the target risk apart.
-_RISKS = 11
-# They are rounded, so that 1 - 0.9 is 0.1.
-_DIGITS = 12
+# By default, the risks from 0 to the target risk are tried in this many equal steps.
+_RISK_STEPS = 10
 
 
 @dataclass(frozen=True)
@@ -89,7 +87,7 @@ def calibrate(
     statistics.require_fraction("confidence", confidence)
     sweep, new = Sweep(model, cc, solver, options, blind=True), Holdout(cc, holdout)
     _refuse_certified(sweep)
-    count, risk = len(new.labels), 1 - reliability
+    count, risk = len(new.labels), inputs.complement(reliability)
     allowed = binomial.allowed_failures(count, risk, confidence)
     if allowed < 0:
         raise ValueError(
@@ -109,8 +107,10 @@ def calibrate(
     position = best_position(
         path, passage.passed, problem.objective_at, lambda x: recount(problem, x).feasible
     )
-    held = count - int(passage.failures[position or 0])
-    # The count that chose a point proves the target and no more. The safest one was not chosen.
+    x = path.at(position or 0)
+    held = count - int(judge.failed(x).sum())  # The test's own counts are only upper bounds.
+    # A point that the held-out data selected is certified for the target and no more. The safest
+    # point was fixed beforehand, so it has a bound of its own.
     bound = binomial.lower_bound(held, count, confidence) if position is None else reliability
     figures = (
         f"held-out reliability is {held / count:.4f}, and the true one is at least {bound:.4f}"
@@ -119,7 +119,7 @@ def calibrate(
     if position is None:
         text = f"Not even the safest solution is certified. Its {figures} Use more samples."
         return _failed(text, table)
-    best = recount(problem, path.at(position))
+    best = recount(problem, x)
     if load_solutions:
         warm_starts.remember_answer(sweep.reading, best.x)
         loading.set_values(sweep.reading, best.x)
@@ -139,8 +139,9 @@ def _refuse_certified(sweep: Sweep) -> None:
 
 
 def _even_risks(sweep: Sweep, highest: float) -> list[float]:
-    """Risks from 0 to `highest`. Of those that let the same weight fail, the lowest."""
-    grid = np.linspace(highest, 0, _RISKS).round(_DIGITS).tolist()
+    """Equally spaced risks up to `highest`. Of those that allow the same failures, the lowest."""
+    step = Fraction(str(highest)) / _RISK_STEPS  # Exact, so that the risks are round numbers.
+    grid = [float(k * step) for k in range(_RISK_STEPS, -1, -1)]
     by_budget = {sweep.problem(risk).scenarios.budgets[sweep.number]: risk for risk in grid}
     return list(by_budget.values())
 
@@ -163,6 +164,7 @@ def _path(
 
 
 def _place(best: Recount, answer: Recount, risk: float) -> str:
+    """Say where the certified point lies, compared with the solution at a risk."""
     if best.objective == answer.objective:
         return f"At risk {risk:g}"
     side = "safe" if best.objective > answer.objective else "less conservative"

@@ -81,6 +81,7 @@ def frontier(
 def tabulate(
     sweep: Sweep, solutions: list[Solved], holdout: Holdout | None, confidence: float
 ) -> Frontier:
+    """A row for each solution, with its held-out reliability if there is a `holdout`."""
     names, rows = [variable.name for variable in sweep.reading.variables], []
     for solved in solutions:
         best = solved.best

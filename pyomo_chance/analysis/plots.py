@@ -11,9 +11,6 @@ from pyomo_chance.problem.recount import failed_scenarios
 from pyomo_chance.problem.scenarios import Chance
 from pyomo_chance.reader.reader import read_alone
 
-# About this many bars make the histogram of the slack.
-_BARS = 40
-
 
 def _axes(ax: Any) -> Any:
     if ax is not None:
@@ -50,11 +47,9 @@ def plot_frontier(table: Frontier, ax: Any = None) -> Any:
 
 
 def plot_slack(cc: Any, ax: Any = None) -> Any:
-    """The distribution of each scenario's least slack at the variables' current values."""
+    """A histogram of each scenario's least slack, at the variables' current values."""
     require_single(cc)
-    if cc.declaration.distribution is not None:
-        with inputs.naming(lambda: cc.name):
-            cc.declaration.distribution.require_draws()
+    cc.require_scenarios()
     reading = read_alone(cc)
     scenarios, x = reading.problem.scenarios, reading.current_values()
     slack, failed = -scenarios.worst(scenarios.excess(x)), failed_scenarios(scenarios, x)
@@ -63,13 +58,12 @@ def plot_slack(cc: Any, ax: Any = None) -> Any:
     if inputs.is_variable(risk):
         risk = risk.value or 0.0
     order = np.argsort(slack, kind="stable")
-    inside = order[
-        np.cumsum(scenarios.weights[order]) <= Chance.of(0, scenarios.weights, risk).budget
-    ]
-    tail = np.isin(np.arange(len(slack)), inside)
-    # Zero is an edge, so that no bar mixes scenarios that hold with ones that fail.
+    tail = np.empty(len(slack), dtype=bool)
+    tail[order] = scenarios.weights[order].cumsum() <= Chance.of(0, scenarios.weights, risk).budget
+    # The square-root rule gives the number of bars. Zero is an edge, so that no bar mixes
+    # scenarios that hold with ones that fail.
     low, high = slack[finite].min(initial=0.0), slack[finite].max(initial=0.0)
-    width = (high - low) / _BARS if high > low else 1.0
+    width = (high - low) / np.sqrt(len(slack)) if high > low else 1.0
     edges = width * np.arange(np.floor(low / width), np.floor(high / width) + 2)
     parts = (finite & ~tail, finite & tail)
     ax.hist(

@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
+from pyomo_chance.algebra.arrays import ACCUMULATED_ERROR
 from pyomo_chance.guarantee.binomial import least_count, lower_bound
-
-# Logarithms of probabilities this close differ by rounding.
-_ROUNDING = 1e-12
 
 
 def require_fraction(name: str, value: Any) -> None:
@@ -57,7 +55,7 @@ def sample_size(risk: float, confidence: float, variables: int, discarded: int =
             + (count - failures) * math.log1p(-risk)
         )
         log_bound = _log_choose(failures[-1], discarded) + logsumexp(terms)
-        return bool(log_bound <= math.log1p(-confidence) + _ROUNDING)
+        return bool(log_bound <= math.log1p(-confidence) + ACCUMULATED_ERROR)
 
     return least_count(is_enough)
 

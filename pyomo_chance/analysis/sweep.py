@@ -24,13 +24,14 @@ from pyomo_chance.reader.reader import read
 from pyomo_chance.solvers import results, settings
 from pyomo_chance.solvers.solver import ChanceSolver
 
-# A point that is better by at most this share leaves the status of the other in force.
+# If the solution of a lower risk is better by at most this relative amount, the two are the same
+# but for the engines' accuracy. It then takes over the status of the higher risk's solve.
 _TIED = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """`status` is a termination condition's name, or "error"."""
+    """The result at one risk. `status` is the name of a termination condition, or "error"."""
 
     risk: float
     best: Recount | None
@@ -39,12 +40,15 @@ class Solved:
 
 
 class Sweep:
-    """Reads the model once. Its tasks hold only numbers, so they can go to other processes."""
+    """Solves a model at different risks of `cc`, and reads it only once.
+
+    Its tasks hold only numbers, so they can go to other processes. With `blind`, no earlier answer
+    is used as a start, since it may depend on the held-out data.
+    """
 
     def __init__(
         self, model: Any, cc: Any, solver: str, options: dict[str, Any] | None, blind: bool = False
     ) -> None:
-        """With `blind`, no earlier answer is a start, since it may have seen held-out data."""
         require_single(cc)
         plugin = SolverFactory(solver) if solver in SolverFactory else None
         if not isinstance(plugin, ChanceSolver):
@@ -87,7 +91,7 @@ class Sweep:
         return self.reading.problem.at_risk(self.number, risk)
 
     def solve(self, risks: list[float], executor: Executor | None) -> list[Solved]:
-        """`risks` ascend. A point of a lower risk serves a higher one too, so none gets worse."""
+        """Solve at each of the ascending risks. A solution also serves all higher risks."""
         if self.reading.is_out_of_sample:
             outcomes = self._each_certified(risks)
         elif executor is None:
@@ -114,7 +118,7 @@ class Sweep:
         return Solved(risk, outcome.best, status, results.message(outcome))
 
     def _each_certified(self, risks: list[float]) -> Iterator[Outcome | Exception]:
-        """These solves read the model again, so they stay in this process.
+        """A certified solve at each risk. These read the model again, so they use no executor.
 
         No point is carried to a higher risk: the better of two certified points is not certified.
         """
@@ -133,6 +137,7 @@ class Sweep:
             return error
 
     def values(self, best: Recount) -> dict[int, float]:
+        """The value of each of the model's variables at a solution, by its `id`."""
         return dict(zip(map(id, self.reading.variables), best.x.tolist()))
 
     def _in_turn(self, risks: list[float]) -> Iterator[Outcome | Exception]:
@@ -164,7 +169,7 @@ class Sweep:
 
 
 def _never_worse(outcomes: Iterable[Outcome | Exception]) -> Iterator[Outcome | Exception]:
-    """Put the best point so far in the place of a worse one."""
+    """The outcomes, each with the best solution so far if its own is worse."""
     best = None
     for outcome in outcomes:
         if isinstance(outcome, Outcome):
@@ -191,7 +196,10 @@ def _unless_interrupted(outcome: Outcome | Exception) -> Outcome | Exception:
 def _solve(
     method: Method, options: Options, timelimit: float | None, problem: Problem
 ) -> Outcome | Exception:
-    """A solve's own error is returned. One from a signal handler is raised, and ends the sweep."""
+    """Solve one problem, and return its error instead of raising it.
+
+    An error from a signal handler is still raised, and ends the sweep.
+    """
     clock = Clock(timelimit)
     with clock.catching_interrupts():
         try:

@@ -1,4 +1,4 @@
-"""A small table that prints, for those without pandas, and converts for those with it."""
+"""A small table of results, which prints without pandas and converts to a DataFrame."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""How a solution fares on scenarios that it has not seen."""
+"""Estimate the out-of-sample reliability of a solution."""
 
 import warnings
 from collections import Counter
@@ -14,21 +14,24 @@ from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.analysis import statistics
 from pyomo_chance.analysis.table import Table
 from pyomo_chance.component.chance_constraint import ChanceConstraint, ChanceConstraintData
+from pyomo_chance.component.changes import require_own_variables
 from pyomo_chance.component.new_scenarios import with_labels
 from pyomo_chance.core.progress import progress
 from pyomo_chance.data import inputs
 from pyomo_chance.data.distribution import Distribution
 from pyomo_chance.data.moments import Moments
+from pyomo_chance.data.scipy_law import is_scipy
 from pyomo_chance.declaration.template import stand_in
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.guarantee.judge import Judge
 from pyomo_chance.reader.reader import read_alone
 
-# From a distribution, this many times the draws are made that the constraint holds itself.
+# Validation draws this multiple of the constraint's own number of samples. That follows their
+# width and the cost of recourse, and gives an interval a third as wide as theirs.
 _DRAW_FACTOR = 10
-# Enough draws for an interval of about a percent.
+# It draws at least this many, which is enough for an interval of about a percent.
 _FEWEST_DRAWS = 5000
-# A stream of random numbers that no solve uses, whatever its seed.
+# No solver's seed gives this stream, so the draws are independent of every solution.
 _STREAM = np.random.SeedSequence(0, spawn_key=(2**31 + 1,))
 
 
@@ -112,6 +115,7 @@ def validate(
 
 
 def require_single(cc: Any) -> None:
+    """Raise unless `cc` is a scalar chance constraint, or one index of an indexed one."""
     if not isinstance(cc, ChanceConstraintData):
         if isinstance(cc, ChanceConstraint):
             raise ValueError(
@@ -149,17 +153,12 @@ class Holdout:
             )
         with with_labels(cc, labels) as new:
             self.reading, self.labels = read_alone(new), new.declaration.labels
-            for variable in self.reading.variables:
-                if variable.model() is not cc.model():
-                    raise ValueError(
-                        f"{cc.name}: its rule refers to {variable.name} of another model. In a"
-                        " clone, a rule must reach variables through its first argument."
-                    )
+            require_own_variables(cc, self.reading.variables)
 
     def judge(
         self, values: Mapping[int, float], confidence: float, executor: Executor | None = None
     ) -> Validation:
-        """`values` replaces the current value of the variables whose `id` it has."""
+        """Validate the variables' current values, of which `values` overrides some by `id`."""
         problem = self._judge.problem
         x = np.where(problem.owner >= 0, 0.0, self.reading.point(values))
         bar = partial(progress, title="recourse", unit="part")
@@ -200,13 +199,7 @@ def _drawn(cc: Any, data: Any) -> Any:
     sources = list(data.values()) if isinstance(data, Mapping) else [data]
     if data is None:
         distribution = declaration.distribution
-    elif any(
-        callable(s)
-        or isinstance(s, Moments)
-        or type(s).__module__.startswith("scipy.stats")
-        or hasattr(s, "rvs")
-        for s in sources
-    ):
+    elif any(callable(s) or isinstance(s, Moments) or is_scipy(s) for s in sources):
         distribution = Distribution(data)
     else:
         return data

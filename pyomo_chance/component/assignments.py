@@ -34,7 +34,7 @@ def assign(component: Any, name: str, value: Any) -> None:
         component.keywords = new
         return
     component.follow_changes()
-    # The others take their probabilities from the first entry.
+    # The first entry goes first, because the others share its probabilities.
     chances = sorted(component.values(), key=lambda chance: chance is not first_entry(component))
     before = [chance.declaration for chance in chances]
     try:
@@ -79,6 +79,7 @@ def _check(name: str, value: Any, old: Keywords, declarations: list[Declaration]
 
 
 def _prepare(keywords: Keywords, chances: list[Any]) -> None:
+    """Copy or draw the new samples. Unlabelled ones of the old shape stand for the old columns."""
     construction.prepare(keywords)
     if keywords.distribution is None and chances:
         own, new = chances[0].declaration.samples, keywords.samples
@@ -87,6 +88,7 @@ def _prepare(keywords: Keywords, chances: list[Any]) -> None:
 
 
 def _revised(chance: Any, keywords: Keywords, name: str) -> Declaration:
+    """A checked copy of one index's declaration, with the new value of the keyword `name`."""
     old = chance.declaration
     new = replace(old, confidence=construction.confidence_of(chance.parent_component()))
     if name in _DATA:
@@ -110,7 +112,7 @@ def _revised(chance: Any, keywords: Keywords, name: str) -> Declaration:
 
 
 def _carried_over(old: Declaration, new: Declaration) -> tuple[list[Any], Array] | None:
-    """The last recourse as a start: that of the same label, or else that of the last sample."""
+    """A start for each new sample's recourse: that of its label, or else of the last old sample."""
     if old.solution is None or new.distribution is not None:
         return None
     variables, values = old.solution
@@ -119,7 +121,7 @@ def _carried_over(old: Declaration, new: Declaration) -> tuple[list[Any], Array]
 
 
 def _check_columns(chances: list[Any], old: Samples) -> None:
-    """Every column that a row uses must be there, and hold numbers."""
+    """Raise unless each column that a row uses exists and holds numbers. May call the rule."""
     if not chances:
         return
     new = chances[0].declaration.samples
@@ -128,7 +130,8 @@ def _check_columns(chances: list[Any], old: Samples) -> None:
         try:
             for position in used:
                 new.column(position, position)
-        except ValueError:  # Finding out whether a row uses that column takes a look at the model.
+        except ValueError:
+            # A bad column is an error only if a row uses it, which takes a scan of the model.
             survey = Survey.around(chances[0])
             for chance in chances:
                 survey.template(chance).numbers(chance, new, survey)

@@ -1,6 +1,5 @@
 """The ChanceConstraint component."""
 
-import sys
 from collections.abc import Callable, Iterable, Iterator, KeysView, ValuesView
 from dataclasses import replace
 from typing import Any, TextIO
@@ -201,7 +200,7 @@ class ChanceConstraint(Declaring, data_class=ChanceConstraintData):
     ) -> None:
         named = {} if name is None else {"name": name}
         super().__init__(*indexes, rule=construction.build, doc=doc, **named)
-        # In a holder, a Set or Param is referred to; as an attribute, it would be adopted.
+        # As an attribute of its own, a Set or Param would become a component of this block.
         self.keywords = Keywords(
             rule=None if rule is None else Rule(rule),
             block_rule=None if block_rule is None else Rule(block_rule),
@@ -246,7 +245,7 @@ class ChanceConstraint(Declaring, data_class=ChanceConstraintData):
         self.built = dict.fromkeys(self)
 
     def after_rule(self, relations: Callable[[], Iterable[Any]]) -> None:
-        """Is called with the rows of each scenario or traced index, as soon as they are built."""
+        """Look for side effects of the rule call that has just built these rows."""
         if self._side_effects is not None:
             self._side_effects.after_rule(relations)
 
@@ -254,7 +253,7 @@ class ChanceConstraint(Declaring, data_class=ChanceConstraintData):
         changes.follow(self)
 
     def update_after_discretization(self) -> None:
-        """Is called by pyomo.dae if a ContinuousSet indexes this component."""
+        """Build the new indices. pyomo.dae calls this if a ContinuousSet indexes the component."""
         changes.add_indices(self)
 
     def display(
@@ -326,7 +325,7 @@ def _template_facts(chances: list[Any]) -> dict[str, list[str]]:
 
 
 def _names(entries: list[Any]) -> list[str]:
-    """The entries' names, or that of their component if it has no others."""
+    """The entries' names. A component whose entries are all there is named once."""
     groups: dict[int, list[Any]] = {}
     for entry in entries:
         groups.setdefault(id(entry.parent_component()), []).append(entry)
@@ -338,7 +337,7 @@ def _names(entries: list[Any]) -> list[str]:
 
 
 def _lasting(given: Any) -> Any:
-    """An iterator can be read only once, and neither it nor a view of a dict can be cloned."""
+    """Turn an iterator or a view of a dict into a list, which can be read again and cloned."""
     if isinstance(given, IndexedComponent_slice):
         return given
     return list(given) if isinstance(given, Iterator | KeysView | ValuesView) else given
@@ -362,4 +361,4 @@ def _display(
             f"Scenarios={_count(declaration)}, Risk={inputs.shown(declaration.risk)},"
             f" Reliability={reliability}"
         )
-        print(f"{prefix}{data.name} : {line}", file=ostream or sys.stdout)
+        print(f"{prefix}{data.name} : {line}", file=ostream)

@@ -65,7 +65,7 @@ def _remove_indices(component: Any) -> None:
 
 
 def _is_common(given: Any, component: Any) -> bool:
-    """Whether a set is one that the scenarios of a rule all use in the same way."""
+    """Whether all scenarios use a set alike: as their labels, as the index, or as time."""
     is_own = given is component.keywords.scenarios or given is component.index_set()
     return is_own or is_continuous_set(given)
 
@@ -85,7 +85,13 @@ def add_indices(component: Any) -> None:
 
 @dataclass(frozen=True)
 class _Change:
-    """`touches_all` says that a few scenarios will show whether the change matters to any."""
+    """A change to sets that a rule has read.
+
+    Attributes:
+        names: The sets, for messages.
+        only_grown: Whether no member was removed.
+        touches_all: Whether it affects all scenarios or none, so that a few can stand for all.
+    """
 
     names: str
     only_grown: bool
@@ -107,6 +113,7 @@ class _Change:
 
 
 def _follow_rule(chance: Any, change: _Change) -> None:
+    """Call the rule again, and take the rows that it adds or drops."""
     keywords, declaration = chance.parent_component().keywords, chance.declaration
     rule = keywords.rule or keywords.block_rule or keywords.constraints
     if not isinstance(rule, Rule):
@@ -136,7 +143,7 @@ def _follow_rule(chance: Any, change: _Change) -> None:
 
 
 def _present_labels(chance: Any) -> list[Any]:
-    """Only a Pyomo set is followed. Other labels are copied, as any Pyomo index copies them."""
+    """The current labels of the scenarios. Only those of a Pyomo set can have changed."""
     is_set = isinstance(construction.scenario_set(chance), SetData)
     return construction.scenario_labels(chance) if is_set else list(chance.declaration.labels)
 
@@ -158,7 +165,7 @@ def _follow_trace(chance: Any, change: _Change) -> None:
 
 
 def _follow_rows(chance: Any, labels: list[Any], change: _Change) -> bool:
-    """Returns whether any scenario got other rows. A row that was deactivated stays so."""
+    """Update these scenarios' rows, and return whether any changed. Deactivated ones stay so."""
     found = False
     for label in labels:
         scenario, keyed = chance.scenario[label], rules.scenario_rows(chance, label)
@@ -191,7 +198,7 @@ def _check_blocks(chance: Any, labels: list[Any], change: _Change) -> bool:
 
 
 def _contents(scenario: Any) -> dict[str, set[Any]]:
-    """The rows of each Constraint in a block, and which entries of each Var are held or bounded."""
+    """The rows of each Constraint in a block, and the fixed or bounded entries of each Var."""
     contents: dict[str, set[Any]] = {}
     prefix = scenario.name
     for component in declared_in(scenario):
@@ -206,6 +213,7 @@ def _contents(scenario: Any) -> dict[str, set[Any]]:
 
 
 def _follow_scenarios(chance: Any) -> None:
+    """Build the scenarios that joined the set, and delete those that left it."""
     declaration, blocks = chance.declaration, chance.scenario
     labels, old = _present_labels(chance), set(declaration.labels)
     if set(labels) == old:
@@ -231,7 +239,7 @@ def _follow_scenarios(chance: Any) -> None:
 
 
 def _read_models_again(chance: Any, labels: list[Any], probabilities: Any) -> None:
-    """A new model can change the template of a `model_rule`, so all of them are built again."""
+    """Rebuild all models of a `model_rule`, since a new one can change their common template."""
     old, views = chance.declaration, chance.scenario
     chance.declaration = replace(
         old, labels=labels, probabilities=probabilities, shown=[], fresh={}
@@ -271,9 +279,10 @@ def _relations(chance: Any) -> Iterator[Any]:
         yield from construction.expressions_in(scenario)
 
 
-def require_own_variables(chance: Any, relations: Iterable[Any]) -> None:
+def require_own_variables(chance: Any, expressions: Iterable[Any]) -> None:
+    """Raise if a rule used a variable of another model, as a closure does in a clone."""
     scanner = Scanner()
-    scanner.leaves(relations)
+    scanner.leaves(expressions)
     for leaf in scanner.seen.values():
         if leaf.is_variable_type() and leaf.model() is not chance.model():
             raise ValueError(

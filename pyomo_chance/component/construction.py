@@ -23,11 +23,12 @@ from pyomo_chance.declaration.guard import Guard, Untransformed
 from pyomo_chance.declaration.template import traced_template
 from pyomo_chance.internals import first_entry, members, own_bounds, reveal_to_transformations
 
-# A distribution's fixed draw gives `reliability()` an error of about half a percent.
+# With `distribution=`, a fixed draw stands in for the samples. This many give `reliability()` an
+# error of about half a percent.
 _REFERENCE_DRAWS = 10_000
-# That draw stays with the model, so it takes at most 16 MB.
+# The most numbers in that draw. It stays with the model, so it should not take more than 16 MB.
 _REFERENCE_NUMBERS = 2_000_000
-# With recourse, each draw costs a solve.
+# With recourse there are fewer draws, because each costs a solve.
 _RECOURSE_DRAWS = 500
 # No solver's seed gives this stream, so no answer is fitted to the fixed draw.
 _REFERENCE_SEED = np.random.SeedSequence(0, spawn_key=(2**31,))
@@ -125,7 +126,7 @@ def _declare(keywords: Keywords, chance: Any) -> Declaration:
 
 
 def set_probabilities(declaration: Declaration, chance: Any) -> None:
-    """Check and set them. The indices of one table share the first one's, which saves memory."""
+    """Check and set one index's probabilities. With samples, all indices share the first one's."""
     component = chance.parent_component()
     first = first_entry(component)
     if first is not chance and component.keywords.samples is not None:
@@ -220,6 +221,7 @@ def _fill_point(scenario: Any, *index: Any) -> None:
 
 
 def fill_watched(scenario: Any, label: Any) -> None:
+    """Build one scenario's block, and look for side effects of its rule."""
     chance = scenario.parent_block()
     with inputs.naming(lambda: f"{chance.name}, scenario {label}"):
         rules.fill(scenario, label)
@@ -236,6 +238,7 @@ def expressions_in(scenario: Any) -> Iterator[Any]:
 
 
 def _trace(chance: Any) -> None:
+    """Call the rule once on the symbolic row, and check the columns that it uses."""
     declaration = chance.declaration
     declaration.traced = rules.traced_rows(chance)
     with rules.explaining(symbolic=True):
@@ -244,7 +247,7 @@ def _trace(chance: Any) -> None:
 
 
 def _choose(chance: Any, keywords: Keywords) -> None:
-    """Check what can be checked now. The constraints are looked for when the model is read."""
+    """Record and check what `uncertain=` and its keywords name. Rows are found at each solve."""
     declaration = chance.declaration
     declaration.uncertain = chosen.items_of(keywords.uncertain)
     declaration.recourse = chosen.items_of(keywords.recourse)
@@ -256,7 +259,7 @@ def _choose(chance: Any, keywords: Keywords) -> None:
 
 
 def matched_columns(chance: Any) -> Iterable[int]:
-    """The columns that `uncertain=` takes. None are known while an index awaits more points."""
+    """The columns that `uncertain=` takes. Empty until an index of time is discretised."""
     items = chosen.uncertain_items(chance.declaration.uncertain, chance)
     if any(item.is_indexed() and awaits_discretisation(item.index_set()) for item in items):
         return ()

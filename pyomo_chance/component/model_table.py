@@ -22,8 +22,8 @@ from pyomo_chance.data.symbol import SampleValue
 from pyomo_chance.declaration.places import Place, entry_at
 from pyomo_chance.declaration.template import Template
 
-# Models whose names differ, as with dates in an index, would each widen the template. Beyond this
-# multiple of the largest model, separate blocks take less memory.
+# The most that the template may exceed the largest model, as a factor. Models whose names differ,
+# as with dates in an index, each widen it, until separate blocks take less memory.
 _MOST_GROWTH = 2
 
 
@@ -71,7 +71,11 @@ class _Row:
 
 
 class ModelTable:
-    """Each number of the template has a slot, and each model gives a value to every slot."""
+    """Collects linear models, one for each scenario, and raises `Irregular` if one does not fit.
+
+    Each coefficient, limit and bound of the template has a numbered *slot*. A model is stored as
+    its value for every slot.
+    """
 
     def __init__(self) -> None:
         self._variables: dict[Place, _Variable] = {}
@@ -105,7 +109,7 @@ class ModelTable:
         self._models.append(values)
 
     def _slot(self, default: float = 0.0) -> int:
-        """A new slot, with its value in the models that lack it."""
+        """Add a slot, and return its number. Models that lack it have the value `default`."""
         self._defaults.append(default)
         return len(self._defaults) - 1
 
@@ -180,7 +184,7 @@ class ModelTable:
         symbols: dict[bytes, _Number] = {}
         columns: list[Array] = []
         varying = np.flatnonzero((table != table[0]).any(axis=0))
-        if not np.isfinite(table[:, varying]).all():  # Only some models have a certain bound.
+        if not np.isfinite(table[:, varying]).all():  # A bound is infinite in some models only.
             raise Irregular
         for slot in varying.tolist():
             column = table[:, slot].copy()

@@ -12,9 +12,9 @@ from pyomo_chance.component.rules import index_arguments
 
 @contextmanager
 def with_labels(chance: Any, labels: Iterable[Any]) -> Iterator[Any]:
-    """A chance constraint with the rule of `chance`, which has `scenarios=`, on these labels.
+    """A temporary chance constraint with the rule of `chance`, and these labels as `scenarios=`.
 
-    The rule may look at its block's model, so the new one joins that model meanwhile.
+    It is attached to the model while it is in use, because the rule may ask its block for that.
     """
     parent, component = chance.parent_block(), chance.parent_component()
     keywords, index = component.keywords, index_arguments(chance)

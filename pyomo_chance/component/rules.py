@@ -53,7 +53,7 @@ def explaining(symbolic: bool) -> Iterator[None]:
 
 
 def traced_rows(chance: Any) -> list[tuple[Any, Any]]:
-    """What the rule gives for the symbolic row."""
+    """The keyed relations that the rule gives for the symbolic row."""
     return _rows(chance, None, (symbolic_row(chance.declaration.samples.table),), symbolic=True)
 
 

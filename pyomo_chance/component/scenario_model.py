@@ -88,7 +88,7 @@ class ScenarioModel:
 
 
 def _given(items: Any, block: Any) -> Any:
-    """A rule that gives the same for any block. Unlike a lambda, it can be pickled."""
+    """A rule that returns `items`. Unlike a lambda, it can be pickled."""
     return items
 
 
@@ -110,6 +110,7 @@ def require_own(variable: Any, own: dict[int, Any]) -> None:
 
 
 def _components(chance: Any, model: Any) -> Components:
+    """The active components of what a `model_rule` returned. Raises unless it suits a scenario."""
     if not isinstance(model, BlockData):
         raise ValueError(f"model_rule must return a Pyomo model, not {type(model).__name__}.")
     if not model.parent_component().is_constructed():
@@ -147,6 +148,7 @@ def _by_place(entries: list[Any], places: Places) -> dict[Place, Any]:
 
 
 def _check_first_stage(chance: Any, hosts: dict[Place, Any], variables: dict[Place, Any]) -> None:
+    """Raise unless a model has the host's whole first stage, and warn if it has more of it."""
     for place, host in hosts.items():
         if place not in variables:
             raise ValueError(

@@ -12,17 +12,18 @@ from pyomo_chance.data.symbol import Symbol
 from pyomo_chance.declaration.declaration import scenario_of
 from pyomo_chance.declaration.expressions import Scanner
 
-# Up to this number, checking all objects after every scenario is quicker than building one.
+# Up to this many watched objects are checked after every scenario, which then costs less than
+# building it. More are checked only after the probed scenarios.
 _FEW = 30
 
 
 def is_probed(position: int) -> bool:
-    """Whether a scenario is one of the few that stand for all: the first four, then ever rarer."""
+    """Whether a scenario is spot-checked: the first four are, and those at powers of two."""
     return position < 4 or position.bit_count() == 1
 
 
 class SideEffects:
-    """Watches what the rows of some scenarios use from outside their blocks."""
+    """Remembers the state of what probed scenarios use of the model, and raises if it changes."""
 
     def __init__(self) -> None:
         self._scanner, self._calls = Scanner(), 0

@@ -1,4 +1,4 @@
-"""Warn where the numbers of a model show that its two stages are probably not what was meant."""
+"""Warn where the split into first stage and recourse is probably not what was meant."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -26,10 +26,10 @@ _SLACK_DEPTH = 10
 
 
 def warn_of_stages(reading: Reading) -> None:
-    """Look at each component. Its first scenario rules out most param_warnings, at little cost."""
+    """Warn of each component. Most checks need only its first scenario, so they cost little."""
     problem = reading.with_only_declared_recourse()
     if any(c.declaration.samples is None and _declares_recourse(c) for c in reading.chances):
-        # A block's variable is no free recourse if the objective or another constraint uses it.
+        # A block's variable counts as first stage if the objective or another constraint uses it.
         problem = replace(problem, public=problem.owner < 0)
     starts = problem.scenarios.starts
     pairs = zip(reading.chances, problem.scenarios.chances)
@@ -92,14 +92,15 @@ class _Rows:
         return np.bincount(self.functions.support.indices, minlength=self.functions.width)
 
     @cached_property
-    def is_curved(self) -> Array:
+    def is_nonlinear(self) -> Array:
         """The variables that stand in nonlinear terms."""
-        curved = Functions(zeros(*self.matrix.shape), self.functions.nonlinear)
-        return np.bincount(curved.support.indices, minlength=self.functions.width) > 0
+        terms = Functions(zeros(*self.matrix.shape), self.functions.nonlinear)
+        return np.bincount(terms.support.indices, minlength=self.functions.width) > 0
 
     @cached_property
     def partner(self) -> Array:
-        """For each side of an equality or a range the other side, and otherwise -1."""
+        """For each side of an equality or a range, the row of the other side; otherwise -1."""
+        # Neighbours are opposite functions if a random projection gives them opposite values.
         rng, weights = np.random.default_rng(0), self.functions.weights
         key = self.matrix @ rng.random(self.functions.width) + weights @ rng.random(
             weights.shape[1]
@@ -122,7 +123,7 @@ def _warn_of_no_first_stage(chances: tuple[Any, ...]) -> None:
 
 
 def _has_fixed_first_stage(chance: Any) -> bool:
-    """A design that is fixed, to judge it, is a number to the reader."""
+    """Whether the rows use a fixed first-stage variable, which the problem holds as a number."""
     scanner, declaration = Scanner(), chance.declaration
     if declaration.samples is None:
         scanner.leaves(expressions_in(chance.scenario[declaration.labels[0]]))
@@ -147,10 +148,10 @@ def _warn_of_slack(reading: Reading, chance: Any, one: _Rows, every: _Rows) -> N
 
 
 def _absorbing_slack(rows: _Rows) -> int | None:
-    """An unbounded recourse variable, if such ones make the rows hold with nothing built.
+    """The column of an unbounded recourse slack that makes the rows hold for free, or None.
 
-    The rows that they cannot meet must hold with all recourse as near to zero as it can be, with
-    every capacity at its least, and at any values of the other first-stage variables.
+    Each row must have such a slack, or else hold with the recourse as near to zero as it can be,
+    every capacity at its lower bound, and any values of the other first-stage variables.
     """
     problem, matrix, slack = rows.problem, rows.matrix, _slack_of_each_row(rows)
     variables, is_first = problem.variables, rows.is_first_stage
@@ -171,14 +172,14 @@ def _absorbing_slack(rows: _Rows) -> int | None:
 
 
 def _slack_of_each_row(rows: _Rows) -> Array:
-    """For each row a variable that can always meet it without harm to the others, or -1.
+    """For each row, a recourse variable that can always satisfy it and harms no other, or -1.
 
     Such a variable is unbounded, and tightens no row but the other side of this one. A row that
     has one no longer counts, which can free more variables.
     """
     variables, entries = rows.problem.variables, rows.matrix.tocoo()
     row, column, slack = entries.row, entries.col, np.full(len(rows.limit), -1)
-    is_plain = ~rows.is_first_stage & ~rows.is_curved
+    is_plain = ~rows.is_first_stage & ~rows.is_nonlinear
     for _ in range(_SLACK_DEPTH):
         before = np.count_nonzero(slack >= 0)
         for sign, bound in ((1, variables.upper), (-1, variables.lower)):
@@ -197,7 +198,7 @@ def _slack_of_each_row(rows: _Rows) -> Array:
 
 
 def _warn_of_capacity(reading: Reading, chance: Any, one: _Rows) -> None:
-    """A capacity has a cost, and does nothing but limit other recourse, as in `out <= size`."""
+    """Warn of recourse that has a cost and only limits other recourse, as in `out <= size`."""
     if not chance.declaration.has_copies:
         return
     is_limit = (one.limit == 0) & ~one.has_first_stage & (np.diff(one.matrix.indptr) > 1)
@@ -223,9 +224,9 @@ def _warn_of_capacity(reading: Reading, chance: Any, one: _Rows) -> None:
 
 
 def _warn_of_accounts(reading: Reading, chance: Any, one: _Rows, second: _Rows) -> None:
-    """An account is a first-stage variable that one equality defines from the recourse."""
+    """Warn of an account: a first-stage total that an equality defines from the recourse."""
     variables, constraints = one.problem.variables, one.problem.program.constraints
-    is_candidate = one.is_first_stage & (one.uses == 2) & (second.uses == 2) & ~one.is_curved
+    is_candidate = one.is_first_stage & (one.uses == 2) & (second.uses == 2) & ~one.is_nonlinear
     is_candidate &= np.isinf(variables.upper) & ~variables.integer
     columns = np.flatnonzero(is_candidate[: len(reading.variables)])
     if not len(columns):

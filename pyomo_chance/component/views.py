@@ -71,6 +71,7 @@ class SampleWriter:
         return self.add_copies(view, position)
 
     def add_copies(self, view: Any, position: int) -> dict[int, Any]:
+        """Copy the recourse variables into a block, with the bounds that one sample gives them."""
         values = self._values(position)
         visitor, copies = ExpressionReplacementVisitor(values), {}
         for variable in self._template.recourse:
@@ -127,7 +128,7 @@ def copy_of(view: Any, item: Any) -> Any:
 
 
 class View(Scenario, CustomBlock, data_class=UncheckedBlockData):
-    """The blocks that show samples. No transformation reaches into them.
+    """`cc.scenario` for a table of samples: read-only blocks, which Pyomo's transformations skip.
 
     A block is written when it is first looked up, and brought up to date at each later look.
     """
@@ -151,6 +152,7 @@ class View(Scenario, CustomBlock, data_class=UncheckedBlockData):
 
 
 def _update(view: Any) -> None:
+    """Write a view if it is out of date, and find its recourse if a value has changed."""
     declaration, label = view.parent_block().declaration, view.index()
     leaves, values = declaration.fresh.get(label) or (_write(view), None)
     present = [leaf(exception=False) for leaf in leaves]

@@ -43,7 +43,7 @@ def _members(given: Any) -> Any:
 
 @contextmanager
 def watching(component: Any) -> Iterator[None]:
-    """Around the construction of a ChanceConstraint. Afterwards, sets its list `watched`."""
+    """Record in `component.watched` the sets that its rules read meanwhile, and its own sets."""
     used: dict[int, Any] = {}
     with ExitStack() as stack:
         for given in _nearby_sets(component) if _has_rule(component.keywords) else ():

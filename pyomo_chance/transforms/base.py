@@ -25,7 +25,11 @@ Indicators = list[dict[Any, Any] | None]
 
 
 class ChanceTransformation(InPlaceTransformation):
-    """Builds a block apart from the model and attaches it last, so a failure changes nothing."""
+    """Replaces chance constraints by a new block, and deactivates them.
+
+    The block is built apart from the model and attached last, so a failure changes nothing.
+    A subclass is registered as `chance.<kind>`, and lists its options in `keywords`.
+    """
 
     kind: str
     keywords: tuple[str, ...] = ()
@@ -33,6 +37,7 @@ class ChanceTransformation(InPlaceTransformation):
     def reformulate(
         self, block: Any, survey: Survey, chances: list[Any], **keywords: Any
     ) -> Indicators:
+        """Write these chance constraints, which all have scenarios, into the block."""
         raise NotImplementedError
 
     def transform(self, model: Any, targets: Any = None, **keywords: Any) -> None:
@@ -79,7 +84,7 @@ class ChanceTransformation(InPlaceTransformation):
 
 
 def _replaced(survey: Survey, chances: list[Any]) -> Replaced:
-    """What the reformulation takes the place of. No other chance constraint may need it."""
+    """The constraints and bounds to deactivate. Raises if another chance constraint needs one."""
     replaced, targeted = survey.replaced(chances), set(map(id, chances))
     own = {*map(id, replaced.constraints), *(id(variable) for variable, _ in replaced.bounds)}
     for other in survey.components.chances if own else ():

@@ -87,7 +87,7 @@ def _variables(block: Any, reading: Reading, survey: Survey) -> list[Any]:
 
 
 def _formulate(reading: Reading, big_m: float | None) -> tuple[Formulation, Array]:
-    """Also returns the scenarios that count as failed from the start."""
+    """The big-M formulation, and the mask of the scenarios that are dropped from the start."""
     declared = reading.with_only_declared_recourse()
     problem = give_up_hopeless(declared)
     given = None if big_m is None else np.full(len(declared.scenarios.body), float(big_m))
@@ -104,17 +104,20 @@ def _formulate(reading: Reading, big_m: float | None) -> tuple[Formulation, Arra
 
 
 def _new_rows(reading: Reading, formulation: Formulation) -> Constraints:
-    """The formulation's own rows and bounds, with binaries that are 1 where a scenario holds."""
+    """The rows and tighter bounds that the formulation adds to the model.
+
+    Its binaries are 1 where a scenario is dropped, so they are complemented to give `holds`.
+    """
     program, old = formulation.program, reading.problem.program
     width, count = len(program.variables), len(old.variables)
     # The model has its deterministic rows already, but not those that define auxiliary variables.
     defining = old.constraints.functions.support[:, len(reading.variables) :].sum(axis=1) > 0
     added = np.arange(len(old.constraints), len(program.constraints))
     rows = program.constraints.take(np.concatenate([np.flatnonzero(defining), added]))
-    turned = np.isin(np.arange(width), formulation.binary)
-    shift = rows.functions.linear @ (1.0 * turned)
+    complemented = np.isin(np.arange(width), formulation.binary)
+    shift = rows.functions.linear @ (1.0 * complemented)
     functions = replace(
-        rows.functions, linear=scaled_columns(rows.functions.linear, 1.0 - 2 * turned)
+        rows.functions, linear=scaled_columns(rows.functions.linear, 1.0 - 2 * complemented)
     )
     lower, upper = program.variables.lower[:count], program.variables.upper[:count]
     lower, upper = (

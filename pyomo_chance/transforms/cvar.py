@@ -18,7 +18,7 @@ class Cvar(Expanding):
         lost = sum(weight for weight, doomed in zip(weights, expansion.doomed) if doomed)
         if lost > expansion.chance.budget:
             forbid(part)
-        # The bound changes nothing at a positive risk, and at none it enforces every scenario.
+        # The bound is redundant at a positive risk. At a risk of 0 it enforces every scenario.
         part.level = pyo.Var(bounds=(None, 0))
         part.overshoot = pyo.Var(range(len(weights)), bounds=(0, None))
         for position, row in expansion.rows():

@@ -1,4 +1,4 @@
-"""What every transformation writes for a chance constraint with `distribution=`: its exact form."""
+"""Write the closed form of a chance constraint with `distribution=`, for any transformation."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from pyomo_chance.reader.known_laws import Cone, KnownRows, given_risk, known_ro
 
 
 def write_exact_forms(block: Any, survey: Survey, chances: list[Any], user: str) -> None:
-    """Give each chance constraint the block `exact[name]`, or say why `user` cannot take it."""
+    """Write each closed form into `block.exact[name]`. Errors call the transformation `user`."""
     if not chances:
         return
     block.exact = pyo.Block([chance.name for chance in chances])
@@ -41,7 +41,7 @@ def write_exact_forms(block: Any, survey: Survey, chances: list[Any], user: str)
 
 
 def _fill(part: Any, rows: KnownRows, factors: Array) -> None:
-    """One row is called `row`, and several are indexed. There is at most one cone among them."""
+    """Write `part.row`, indexed if there are several rows. At most one of them has a cone."""
     bodies = export.expressions(rows.body, rows.variables)
     for row, cone in rows.cones.items():
         if factors[row] > 0:
@@ -59,7 +59,7 @@ def _fill(part: Any, rows: KnownRows, factors: Array) -> None:
 
 
 def _norm(part: Any, cone: Cone, variables: list[Any]) -> Any:
-    """A variable with `sum of squares <= deviation**2`, which conic solvers recognise."""
+    """A variable above the norm, by `sum of squares <= deviation**2`, as conic solvers expect."""
     entries = export.expressions(Functions(cone.spread), variables)
     # The cone has no gradient at its tip, so a nonlinear solver must start elsewhere.
     part.deviation = pyo.Var(bounds=(0, None), initialize=1)

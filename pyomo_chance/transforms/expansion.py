@@ -22,7 +22,10 @@ from pyomo_chance.transforms.base import ChanceTransformation, Indicators
 
 @dataclass(frozen=True)
 class Expansion:
-    """A scenario's position is its index in these lists. `doomed` ones fail whatever x is."""
+    """The relations and the weight of each scenario, by its position.
+
+    A scenario is `doomed` if it has a false row without variables, and so fails at every point.
+    """
 
     relations: list[list[Any]]
     weights: list[float]
@@ -43,7 +46,7 @@ class Expansion:
                         yield position, row
 
     def add_indicators(self, block: Any) -> None:
-        """Relaxed indicators `holds`, of which enough weight must be 1."""
+        """Add the indicators `holds` in [0, 1], whose weighted sum must reach the reliability."""
         block.holds = pyo.Var(
             range(len(self.weights)),
             bounds=lambda _, s: (0, 0 if self.doomed[s] else 1),
@@ -55,14 +58,14 @@ class Expansion:
         )
 
     def add_violations(self, block: Any) -> None:
-        """A variable `violation` above zero and above each row of its scenario."""
+        """Add a variable `violation` for each scenario: at least 0, and at least each row."""
         block.violation = pyo.Var(range(len(self.weights)), bounds=(0, None), initialize=0)
         for position, row in self.rows():
             block.rows.add(row <= block.violation[position])
 
 
 class Expanding(ChanceTransformation):
-    """Gives each chance constraint the block `part[name]`."""
+    """A transformation that writes each chance constraint into `part[name]` with `fill`."""
 
     def fill(self, part: Any, expansion: Expansion, **keywords: Any) -> None:
         raise NotImplementedError
@@ -90,7 +93,7 @@ def _is_infinite(side: Any) -> bool:
 
 
 def _refuse_too_many_rows(chances: list[Any], survey: Survey, user: str) -> None:
-    """All chance constraints share the limit, and none is written unless all fit."""
+    """Raise, before anything is written, if all samples together give too large a model."""
     sampled = [(c, survey.templates[id(c)]) for c in chances if id(c) in survey.templates]
     rows = sum(len(c.declaration.labels) * len(template.rows) for c, template in sampled)
     coefficients = sum(
@@ -135,7 +138,7 @@ def _refuse_sos(sets: list[Any], user: str) -> None:
 
 
 def _size(relation: Any) -> int:
-    """About the number of coefficients: each takes three nodes. A named Expression is shared."""
+    """Estimate the coefficients at three nodes each, without the shared named Expressions."""
     named = [side for side in relation.args if getattr(side, "is_named_expression_type", bool)()]
     return (sizeof_expression(relation) - sum(map(sizeof_expression, named))) // 3 + 1
 

@@ -16,7 +16,7 @@ class Regularized(Expanding):
     keywords = ("t",)
 
     def fill(self, part: Any, expansion: Expansion, t: Any = 100.0, **keywords: Any) -> None:
-        """`t` is a number, or a mutable Param through which the user raises it between solves."""
+        """Write the rows. `t` may be a mutable Param, so that it can be raised between solves."""
         if not POSITIVE.accepts(pyo.value(t) if isinstance(t, pyo.NumericValue) else t):
             raise ValueError(f"The option t must be a positive number, not {t!r}.")
         expansion.add_indicators(part)
