@@ -316,7 +316,7 @@ def _template_facts(chances: list[Any]) -> dict[str, list[str]]:
     facts: dict[str, list[str]] = {"Uncertain": [], "Recourse": [], "Constraints": [], "Hold": []}
     for template in templates:
         bounds = [f"{side} bound of {variable.name}" for variable, side in template.bounds]
-        rows = [*_names([*template.constraints, *template.sos]), *bounds]
+        rows = [*_names(template.model_rows), *bounds]
         for name, names in zip(facts, (_names(template.symbols), _names(template.recourse), rows)):
             facts[name].append(f"[{', '.join(names)}]")
         how = "as well as" if template.nominal else "instead of"

@@ -1,6 +1,7 @@
 """Fill the block of a chance constraint from its keywords."""
 
 from collections.abc import Iterable, Iterator
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -136,7 +137,20 @@ def set_probabilities(declaration: Declaration, chance: Any) -> None:
     labels = declaration.labels
     declaration.probabilities = inputs.probability_entries(component.keywords.probabilities, labels)
     values = inputs.probability_values(declaration.probabilities, labels)
+    if values.min() < values.max() and _is_order_arbitrary(chance, labels):
+        raise ValueError(
+            "the set in scenarios= has no order, so probabilities= needs labels. Pass a dict or an"
+            " indexed Param."
+        )
     declaration.check_certifiable(declaration.risk, values)
+
+
+def _is_order_arbitrary(chance: Any, labels: Iterable[Any]) -> bool:
+    """Whether unlabelled probabilities meet an unordered set. Integers count as sorted."""
+    given = inputs.xarray_as_pandas(chance.parent_component().keywords.probabilities)
+    if inputs.is_by_label(given) or not inputs.is_unordered(scenario_set(chance)):
+        return False
+    return not all(isinstance(label, Integral) for label in labels)
 
 
 def risk_of(chance: Any, risk: Any, reliability: Any = None) -> Any:

@@ -78,6 +78,17 @@ def test_a_list_of_probabilities_keeps_its_order_and_cannot_grow():
         solve(m)
 
 
+def test_a_list_of_probabilities_needs_labels_in_some_order():
+    m, need = base(), {"low": 1, "high": 9}
+    m.cc = ChanceConstraint(
+        scenarios=set(need), rule=lambda m, s: m.x >= need[s], probabilities=[0.5, 0.5], risk=0.1
+    )
+    with pytest.raises(ValueError, match="cc: the set in scenarios= has no order"):
+        m.cc.probabilities = [0.9, 0.1]
+    m.cc.probabilities = {"low": 0.9, "high": 0.1}
+    assert optimum(m) == 1
+
+
 def test_the_index_and_indexed_sets_of_scenarios_grow():
     m = base()
     m.J = pyo.Set(initialize=[1])
