@@ -41,6 +41,7 @@ def unit_rows(columns: Array, width: int, values: Array | float = 1.0) -> Sparse
 
 
 def widened(matrix: Sparse, width: int) -> Sparse:
+    """The matrix with empty columns appended."""
     if matrix.shape[1] == width:
         return matrix
     parts = (matrix.data, matrix.indices, matrix.indptr)
@@ -54,6 +55,7 @@ def with_data(matrix: Sparse, data: Array) -> Sparse:
 
 
 def pattern(matrix: Sparse) -> Sparse:
+    """The sparsity pattern: a 1 for each stored entry."""
     return with_data(matrix, np.ones(matrix.nnz))
 
 
@@ -79,7 +81,7 @@ def owners(starts: Array) -> Array:
 
 
 def ranges(starts: Array, segments: Array) -> Array:
-    """The elements of the chosen segments, in order."""
+    """The positions of all elements of the chosen segments, segment by segment."""
     first, sizes = starts[segments], starts[segments + 1] - starts[segments]
     return np.repeat(first - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
 
@@ -90,6 +92,13 @@ def per_segment(reduction: np.ufunc, values: Array, starts: Array, empty: float)
     filled = starts[1:] > starts[:-1]
     if len(values):
         result[filled] = reduction.reduceat(values, starts[:-1][filled])
+    return result
+
+
+def per_group(reduction: np.ufunc, values: Array, groups: Array, count: int, empty: float) -> Array:
+    """Reduce the values of each of `count` groups, starting from `empty`, which sets the type."""
+    result = np.full(count, empty)
+    reduction.at(result, groups, values)
     return result
 
 

@@ -12,6 +12,7 @@ from numpy.lib.stride_tricks import as_strided
 from pyomo_chance.algebra.arrays import (
     Array,
     Sparse,
+    chunks,
     dense_row,
     scaled_columns,
     scaled_rows,
@@ -22,10 +23,8 @@ from pyomo_chance.algebra.functions import Functions
 
 # With fewer entries, the overhead of a block outweighs what it saves over sparse rows.
 SMALLEST_BLOCK = 250_000
-# This number of entries fits the processor's cache.
-_CACHED = 50_000
-# Turning columns into rows is several times faster in runs of this length.
-_TURNED = 2048
+# Columns are transposed this many rows at a time, which stay in the cache and so are faster.
+_TRANSPOSED_ROWS = 2048
 
 
 def view_of(columns: Sequence[Array]) -> Array | None:
@@ -48,24 +47,18 @@ def side_by_side(columns: Sequence[Array | float], count: int) -> Array:
     if len(places) < len(columns):
         matrix[:] = [0.0 if column.__class__ is np.ndarray else column for column in columns]
     where = slice(None) if len(places) == len(columns) else np.array(places, dtype=int)
-    for first in range(0, count if places else 0, _TURNED):
-        rows = slice(first, first + _TURNED)
-        matrix[rows].T[where] = arrays if count <= _TURNED else [a[rows] for a in arrays]
+    for first in range(0, count if places else 0, _TRANSPOSED_ROWS):
+        rows = slice(first, first + _TRANSPOSED_ROWS)
+        matrix[rows].T[where] = arrays if count <= _TRANSPOSED_ROWS else [a[rows] for a in arrays]
     return matrix
-
-
-def _runs(table: Array) -> Iterator[slice]:
-    """Runs of rows that fit the cache, where several passes cost little more than one."""
-    step = max(_CACHED // table.shape[1], 64)
-    return (slice(first, first + step) for first in range(0, len(table), step))
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Row `first + s` is `table[s] @ (weights * x)[:k] + sum((weights * x)[k:])`.
+    """Consecutive linear functions, one for each row of a table with k columns.
 
-    Here x stands for the variables in `columns`, and the table has k columns. So the variables
-    beyond the first k have the same coefficient in all rows.
+    Function `first + s` is `table[s] @ y[:k] + sum(y[k:])`, where `y = weights * x[columns]`. So
+    the variables beyond the first k have the same coefficient in all rows.
     """
 
     first: int
@@ -83,14 +76,15 @@ class Block:
 
     def sizes(self, x: Array) -> Array:
         own, shared = np.split(abs(self.weights) * x[self.columns], [self.table.shape[1]])
-        return np.concatenate([abs(self.table[r]) @ own for r in _runs(self.table)]) + shared.sum()
+        parts = [abs(self.table[rows]) @ own for rows in chunks(*self.table.shape)]
+        return np.concatenate(parts) + shared.sum()
 
     def extremes(self) -> tuple[Array, Array, int]:
-        """Each row's largest and least size that is not zero, and the number of entries."""
+        """Each row's largest and smallest nonzero magnitude, and the number of nonzeros."""
         own, shared = np.split(abs(self.weights), [self.table.shape[1]])
         largest, smallest = np.empty((2, len(self.table)))
         entries, least = self.table.size + len(self.table) * len(shared), shared[shared > 0]
-        for rows in _runs(self.table):
+        for rows in chunks(*self.table.shape):
             # NumPy reduces much faster across long rows than along short ones.
             sizes = np.abs(self.table[rows].T, order="C")
             if (own != 1).any():
@@ -106,10 +100,10 @@ class Block:
         return largest, smallest, entries
 
     def sparse(self, rows: Array | slice, factors: Array, width: int) -> Sparse:
-        """Some of its rows, counted from its own first, each times its factor."""
+        """These rows of the table as sparse functions, each times its factor."""
         table, order = self.table[rows], np.argsort(self.columns)
         data = np.ones((len(table), len(order)))
-        for run in _runs(data):
+        for run in chunks(*data.shape):
             data[run, : table.shape[1]] = table[run]
             data[run] = (data[run] * self.weights)[:, order] * factors[run, None]
         kind = np.int32 if data.size < 2**31 else np.int64
@@ -121,8 +115,9 @@ class Block:
 
 
 class DenseFunctions(Functions):
-    """The rows of the `blocks` times their `factors`, and in between those of the matrix `rest`.
+    """Linear functions, of which some are dense `blocks` and the `rest` is a sparse matrix.
 
+    `rest` has empty rows where the blocks are, and `factors` multiplies the blocks' rows.
     Values, scaling and a choice of rows never copy a table. Whatever asks for `linear` gets all
     rows as a sparse matrix, which is built then.
     """
@@ -174,8 +169,10 @@ class DenseFunctions(Functions):
     def in_many_samples(self) -> Array:
         found = np.zeros(self.width, dtype=bool)
         for block in self._blocks:
-            first = block.sparse(slice(_TURNED), self._factors[block.span][:_TURNED], self.width)
-            found |= np.bincount(first.indices, minlength=self.width) > 1
+            first = block.table[next(chunks(*block.table.shape))]
+            counts = np.full(len(block.columns), len(first))
+            counts[: first.shape[1]] = np.count_nonzero(first, axis=0)
+            found[block.columns[(counts > 1) & (block.weights != 0)]] = True
         return found
 
     def largest_among(self, variables: Array) -> Array:
@@ -199,13 +196,12 @@ class DenseFunctions(Functions):
         return dense_row(self.take(np.array([row])).linear, 0)
 
     def take(self, rows: Array) -> Functions:
-        """Many ascending rows stay dense, and others become sparse."""
+        """A large choice of rows in ascending order stays dense. Any other becomes sparse."""
         rows = np.asarray(rows)
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows.astype(int) % len(self)
         ascending = bool((rows[1:] >= rows[:-1]).all())
-        if ascending and len(rows) * self._blocks[0].table.shape[1] >= SMALLEST_BLOCK * len(
-            self._blocks
-        ):
+        entries = len(rows) * self._blocks[0].table.shape[1]
+        if ascending and entries >= SMALLEST_BLOCK * len(self._blocks):
             blocks = [
                 replace(block, first=run.start, table=block.table[rows[run] - block.first])
                 for block, run in self._among(rows)
@@ -245,7 +241,7 @@ class DenseFunctions(Functions):
         return wide
 
     def _among(self, rows: Array) -> Iterator[tuple[Block, slice]]:
-        """The blocks that hold some of the ascending `rows`, each with its run of them."""
+        """The blocks that hold some of the ascending `rows`, each with its slice of `rows`."""
         for block in self._blocks:
             low, high = np.searchsorted(rows, [block.first, block.span.stop]).tolist()
             if high > low:

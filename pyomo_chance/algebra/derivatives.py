@@ -18,7 +18,7 @@ from pyomo_chance.algebra.shape import (
 
 def gradients(shape: Shape, arguments: Array, constants: Array) -> Array:
     """One row of first derivatives for each row of `arguments`."""
-    if any(isinstance(operation, External) for operation in shape.operations):
+    if shape.is_external:
         constants = np.hstack([constants, *_tangents(shape, arguments, constants)])
     return _evaluate(_mapped(shape, 1, len(arguments)), arguments, constants)
 
@@ -38,7 +38,7 @@ def hessian_entries(shape: Shape) -> tuple[Array, Array]:
 def symbolic(shape: Shape) -> Any:
     """The shape as a CasADi function of (arguments, constants).
 
-    A user's function stands as its tangent plane, whose value and slopes are further constants.
+    An external function is replaced by its tangent plane, whose numbers are further constants.
     """
     import casadi
 

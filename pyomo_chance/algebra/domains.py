@@ -10,16 +10,22 @@ from pyomo_chance.algebra.terms import Terms
 
 Tests = Mapping[str, Callable[..., Array]]
 
+# An argument this near the edge of a function's domain is on the edge.
+_EDGE = 1e-8
+
 
 def may_be_undefined(terms: Terms, box: Interval, edges: bool) -> Array:
-    """`edges` counts single points too, such as a pole. They matter to integer variables."""
+    """Which terms may be undefined on part of the box.
+
+    With `edges`, a single point counts too, such as a pole: an integer variable can sit on it.
+    """
 
     def has_zero(a: Interval) -> Array:
         return edges & (a[0] <= 0) & (a[1] >= 0)
 
     def outside(name: str) -> Callable[[Interval], Array]:
         low, high = DOMAINS[name]
-        margin = -1e-8 if edges and name in ("log", "log10", "atanh") else 1e-8
+        margin = -_EDGE if edges and name in ("log", "log10", "atanh") else _EDGE
         return lambda a: (a[0] < low - margin) | (a[1] > high + margin)
 
     def power(base: Interval, exponent: Interval) -> Array:
@@ -30,8 +36,8 @@ def may_be_undefined(terms: Terms, box: Interval, edges: bool) -> Array:
 
 
 def lacks_logarithm(terms: Terms, box: Interval, edges: bool) -> Array:
-    """Where `a ** b` with a varying `b` is defined at points at which `exp(b * log(a))` is not."""
-    least = 1e-8 if edges else -1e-8
+    """Which terms have an `a ** b` that may be defined where `exp(b * log(a))` is not."""
+    least = _EDGE if edges else -_EDGE
     return _flagged(terms, box, {"pow": lambda a, b: (b[0] != b[1]) & (a[0] < least)})
 
 

@@ -39,7 +39,7 @@ class Functions:
 
     @staticmethod
     def of(linear: Sparse, weights: Sparse, terms: Terms) -> "Functions":
-        """Leaves out the terms that no row uses."""
+        """The functions `linear @ x + weights @ terms(x)`, without the terms that no row uses."""
         if not weights.nnz:
             return Functions(linear)
         used = np.flatnonzero(np.bincount(weights.indices, minlength=len(terms)))
@@ -118,7 +118,7 @@ class Functions:
 
     @property
     def in_many_samples(self) -> Array:
-        """The variables that are known, without a look at each row, to stand in many samples."""
+        """A mask of variables that certainly occur in several samples. It may miss some."""
         return np.zeros(self.width, dtype=bool)
 
     @cached_property
@@ -134,7 +134,7 @@ class Functions:
 
     @cached_property
     def smallest_coefficients(self) -> Array:
-        """The least size among each row's coefficients; zero for a row without any."""
+        """Each row's smallest nonzero magnitude, or zero for an empty row."""
         sizes, starts = abs(self.lifted.data), self.lifted.indptr
         sizes[sizes == 0] = np.inf
         return np.nan_to_num(per_segment(np.minimum, sizes, starts, 0.0), posinf=0.0)

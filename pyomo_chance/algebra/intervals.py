@@ -4,15 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_chance.algebra.arrays import Array, Sparse, per_segment
+from pyomo_chance.algebra.arrays import Array, Sparse, chunks, per_segment
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.algebra.shape import NUMPY, Arithmetic, External
 from pyomo_chance.algebra.terms import Terms
 
 Interval = tuple[Array, Array]
 
-# Ranges take several temporary copies of the entries, so they are found in runs of rows.
-_BLOCK_ROWS = 50_000
+# The closed domain of each function's first argument. That of pow is for a fractional exponent.
 DOMAINS = {
     **dict.fromkeys(("log", "log10", "sqrt", "pow"), (0, np.inf)),
     **dict.fromkeys(("asin", "acos", "atanh"), (-1, 1)),
@@ -21,16 +20,16 @@ DOMAINS = {
 
 
 def linear_range(matrix: Sparse, box: Interval) -> Interval:
-    lows, highs = [np.empty(0)], [np.empty(0)]
-    for first in range(0, matrix.shape[0], _BLOCK_ROWS):
-        block = matrix[first : first + _BLOCK_ROWS]
-        low, high = _multiply(
-            (block.data, block.data), (box[0][block.indices], box[1][block.indices])
-        )
+    count = matrix.shape[0]
+    lows, highs = np.empty((2, count))
+    for rows in chunks(count, matrix.nnz // max(count, 1)):
+        block = matrix[rows]
+        bounds = box[0][block.indices], box[1][block.indices]
+        low, high = _multiply((block.data, block.data), bounds)
         with np.errstate(invalid="ignore"):
-            lows.append(per_segment(np.add, low, block.indptr, 0.0))
-            highs.append(per_segment(np.add, high, block.indptr, 0.0))
-    return _defined((np.concatenate(lows), np.concatenate(highs)))
+            lows[rows] = per_segment(np.add, low, block.indptr, 0.0)
+            highs[rows] = per_segment(np.add, high, block.indptr, 0.0)
+    return _defined((lows, highs))
 
 
 def term_range(terms: Terms, box: Interval, arithmetic: Arithmetic | None = None) -> Interval:
@@ -64,17 +63,17 @@ def _unknown(_: External | None, first: Interval, *others: Interval) -> Interval
 
 
 def _multiply(a: Interval, b: Interval) -> Interval:
+    ends = a[:1] if a[0] is a[1] else a
     with np.errstate(invalid="ignore", over="ignore"):
-        corners = np.array([p * q for p in a[: 1 + (a[0] is not a[1])] for q in b])
+        corners = np.array([p * q for p in ends for q in b])
     corners[np.isnan(corners)] = 0.0  # zero times infinity
     return corners.min(axis=0), corners.max(axis=0)
 
 
 def _inverse(a: Interval) -> Interval:
     crosses = (a[0] < 0) & (a[1] > 0)
-    return np.where(crosses | (a[1] == 0), -np.inf, 1 / a[1]), np.where(
-        crosses | (a[0] == 0), np.inf, 1 / a[0]
-    )
+    low = np.where(crosses | (a[1] == 0), -np.inf, 1 / a[1])
+    return low, np.where(crosses | (a[0] == 0), np.inf, 1 / a[0])
 
 
 def _absolute(a: Interval) -> Interval:
@@ -107,9 +106,8 @@ def _sine(a: Interval) -> Interval:
         return np.ceil((a[0] - angle) / (2 * np.pi)) <= np.floor((a[1] - angle) / (2 * np.pi))
 
     ends = np.sin(a)
-    return np.where(reaches(-np.pi / 2), -1.0, ends.min(axis=0)), np.where(
-        reaches(np.pi / 2), 1.0, ends.max(axis=0)
-    )
+    low = np.where(reaches(-np.pi / 2), -1.0, ends.min(axis=0))
+    return low, np.where(reaches(np.pi / 2), 1.0, ends.max(axis=0))
 
 
 def _cosine(a: Interval) -> Interval:

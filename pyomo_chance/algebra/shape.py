@@ -58,12 +58,9 @@ OPERATORS: Arithmetic = {
 
 NUMPY: Arithmetic = {
     **OPERATORS,
-    **{name: getattr(np, name.replace("a", "arc", name[0] == "a")) for name in SMOOTH_FUNCTIONS},
+    **{name: getattr(np, name) for name in (*SMOOTH_FUNCTIONS, "abs", "ceil", "floor")},
     "div": np.divide,
     "pow": np.float_power,
-    "abs": np.abs,
-    "ceil": np.ceil,
-    "floor": np.floor,
     "max": np.maximum,
     "min": np.minimum,
     "le": lambda a, b: np.less_equal(a, b) * 1.0,
@@ -75,7 +72,10 @@ NUMPY: Arithmetic = {
 
 @dataclass(frozen=True)
 class Shape:
-    """Steps over registers: first the arguments, then the constants, then each step's result."""
+    """A straight-line program.
+
+    An operand is a position in the list of the arguments, the constants and the steps' results.
+    """
 
     arguments: int
     constants: int
@@ -87,7 +87,7 @@ class Shape:
         inputs: Sequence[Any],
         call: Callable[..., Any] = External.__call__,
     ) -> Any:
-        """The last step's result. `call(external, *operands)` stands for a user's function."""
+        """The last step's result. `call(external, *operands)` evaluates an external function."""
         registers = list(inputs)
         for operation, operands in self.steps:
             values = [registers[i] for i in operands]

@@ -107,7 +107,10 @@ class Terms:
         return replace(self, matrix=widened(self.matrix, width))
 
     def in_units(self, units: Array) -> tuple["Terms", Array]:
-        """The terms of `x / units`, and the factor that keeps each square or product near 1."""
+        """The terms of `x / units`, and a factor for each that goes into its weights.
+
+        The factor is taken out of a square or a product, to keep its arguments near 1.
+        """
         matrix = scaled_columns(self.matrix, units)
         squares, products = self.of_shape(SQUARE), self.of_shape(PRODUCT)
         largest = per_segment(np.maximum, abs(matrix.data), matrix.indptr, 1.0)
@@ -119,7 +122,7 @@ class Terms:
         return terms, sizes[self.starts[:-1]] * sizes[self.starts[1:] - 1]
 
     def values(self, x: Array) -> Array:
-        """NaN marks a term outside its domain."""
+        """The value of each term, which is NaN outside its domain."""
         with np.errstate(all="ignore"):
             parts = [shape.run(NUMPY, [*a.T, *c.T]) for shape, a, c in self._at(x)]
         return np.concatenate(parts) if parts else np.empty(0)
