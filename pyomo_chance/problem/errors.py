@@ -2,7 +2,10 @@
 
 
 class NoBigM(ValueError):
-    """Names a row by its origin. `variable` is None where no missing bound is to blame."""
+    """A scenario row, given by its `origin`, has no finite M.
+
+    `variable` is the one that lacks a bound on this `side`, or None if no bound is to blame.
+    """
 
     def __init__(self, row: int, variable: int | None, side: str) -> None:
         super().__init__(row, variable, side)

@@ -11,35 +11,29 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_chance.algebra.arrays import (
-    ROUNDING_ERROR,
-    Array,
-    owners,
-    ranges,
-)
+from pyomo_chance.algebra.arrays import ROUNDING_ERROR, Array, per_group, ranges
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.problem.program import Variables
-from pyomo_chance.problem.scenarios import Scenarios
+from pyomo_chance.problem.scenarios import Scenarios, sole_users
+from pyomo_chance.problem.tolerances import ENGINE_ERROR
 
-# The engines cannot follow noise in coefficients that is below this share of the row's terms.
-_FAINTEST = 1e-9
 # The spread is estimated from this number of rows, to keep its cost small beside reading.
 _SAMPLED_ROWS = 20_000
 # Fewer scenarios than this would too often all agree.
 _FEWEST_SCENARIOS = 6
 # More scenarios than this would not improve an estimate that needs only its order of magnitude.
 _MOST_SCENARIOS = 256
-# Takes the spread that the median gap suggests past the range of normal data, so that it counts
-# only where outliers or clusters inflate the range.
+# The median gap between sorted values gives a robust estimate of their range. Times this factor it
+# exceeds the range of normal data, so it counts only where outliers or clusters inflate the range.
 _GAP_FACTOR = 4
 
 
 def differing_rows(scenarios: Scenarios, variables: Variables, rows: Array) -> Array:
     """Which of these rows differ within their family, in more than their recourse variables."""
     functions, family = scenarios.bodies, scenarios.family[rows]
-    private = _private(scenarios.functions(rows), scenarios.scenario[rows])
     columns = [scenarios.limit[rows]]
     if len(np.unique(scenarios.body[rows])) > len(np.unique(family)):
+        private = _private(scenarios.functions(rows), scenarios.scenario[rows])
         x = next(_trial_points(variables, 1.0, private, functions))
         columns.append(np.nan_to_num(functions.values(x)[scenarios.body[rows]]))
     differs = np.zeros(len(rows), dtype=bool)
@@ -59,8 +53,8 @@ def spreads(scenarios: Scenarios, variables: Variables, sizes: Array | float) ->
     sample = _Sample(scenarios)
     unit = np.minimum(sample.largest(sample.functions.largest_coefficients), 1.0)
     rounding = ROUNDING_ERROR * np.maximum(unit, sample.largest(abs(limit[sample.rows])))
-    whole = _ranges(family, limit)
-    in_limits = np.where(whole > rounding, whole, np.inf)
+    in_limits = _ranges(family, limit)
+    in_limits = np.where(in_limits > rounding, in_limits, np.inf)
     in_limits = np.minimum(in_limits, sample.spread(limit[sample.rows], rounding))
     private = _private(sample.functions, scenarios.scenario[sample.rows])
     # Noise in a constant is there at every point, whatever the coefficients add to it.
@@ -84,7 +78,7 @@ class _Sample:
         taken = np.minimum(sizes, most)
         chance = np.repeat(np.arange(len(sizes)), taken)
         turn = np.arange(len(chance)) - (np.cumsum(taken) - taken)[chance]
-        # One scenario at random from each of equal runs, since a fixed step could meet a period.
+        # A stratified sample, since a fixed step could coincide with a period of the data.
         low, high = ((turn + k) * sizes[chance] // taken[chance] for k in (0, 1))
         chosen = firsts[chance] + np.random.default_rng(0).integers(low, high)
         self.rows = ranges(scenarios.starts, chosen)
@@ -93,43 +87,35 @@ class _Sample:
         self.functions = scenarios.functions(self.rows)
 
     def largest(self, sizes: Array) -> Array:
-        largest = np.zeros(self.count)
-        np.maximum.at(largest, self.family, np.where(np.isfinite(sizes), sizes, 0.0))
-        return largest
+        finite = np.where(np.isfinite(sizes), sizes, 0.0)
+        return per_group(np.maximum, finite, self.family, self.count, 0.0)
 
     def spread(self, values: Array, rounding: Array) -> Array:
-        """The range, or less where the gaps between values show that most lie far closer."""
+        """The range of the values, or a robust estimate if that is less. Infinite if all agree."""
         table = np.full((self.count, self.turn.max(initial=0) + 2), np.nan)
         table[self.family, self.turn] = np.where(np.isfinite(values), values, np.nan)
         gaps = np.diff(np.sort(table, axis=1), axis=1)
         real = gaps > rounding[:, None]
-        counts, whole = real.sum(axis=1), np.where(real, gaps, 0.0).sum(axis=1)
+        counts, total = real.sum(axis=1), np.where(real, gaps, 0.0).sum(axis=1)
         median = np.sort(np.where(real, gaps, np.inf), axis=1)[np.arange(self.count), counts // 2]
-        return np.where(counts, np.minimum(whole, _GAP_FACTOR * (counts + 1) * median), np.inf)
+        return np.where(counts, np.minimum(total, _GAP_FACTOR * (counts + 1) * median), np.inf)
 
 
 def _ranges(family: Array, values: Array) -> Array:
-    low = np.full(family.max(initial=0) + 1, np.inf)
-    high = -low
-    np.minimum.at(low, family, values)
-    np.maximum.at(high, family, values)
-    return high - low
+    count = family.max(initial=0) + 1
+    highest = per_group(np.maximum, values, family, count, -np.inf)
+    return highest - per_group(np.minimum, values, family, count, np.inf)
 
 
 def _private(functions: Functions, scenario: Array) -> Array:
-    """The variables that stand in one scenario alone, given the scenario of each function."""
-    support = functions.support
-    users = scenario[owners(support.indptr)]
-    first, last = np.full(functions.width, np.iinfo(int).max), np.full(functions.width, -1)
-    np.minimum.at(first, support.indices, users)
-    np.maximum.at(last, support.indices, users)
-    return first == last
+    """Which variables occur in only one scenario, given the scenario of each function."""
+    return sole_users(functions.support, scenario, scenario) >= 0
 
 
 def _trial_points(
     variables: Variables, sizes: Array | float, private: Array, functions: Functions
 ) -> Iterator[Array]:
-    """Points within the bounds, of about these sizes. Nonlinear rows get two more.
+    """A point within the bounds, of about these sizes. Nonlinear rows get two more.
 
     Their entries are irregular, so that noise does not cancel, but recourse variables all get the
     same value, so that the scenarios differ by their data alone.
@@ -163,7 +149,8 @@ def _in_bodies(
             totals = linear @ abs(x) + curved
             inexact = sample.largest(linear @ (abs(x) * ~variables.integer) + curved)
             size = sample.largest(totals)
-            spread = sample.spread(values, np.maximum(_FAINTEST * inexact, ROUNDING_ERROR * size))
+            faintest = np.maximum(ENGINE_ERROR * inexact, ROUNDING_ERROR * size)
+            spread = sample.spread(values, faintest)
             # Where a row binds, its terms are as large as its limit, or larger if they cancel.
             cancels = sample.largest(totals - abs(values)) > ROUNDING_ERROR * size
             growth = np.where(cancels | (limits == 0), np.maximum(limits / size, 1), limits / size)

@@ -9,6 +9,7 @@ from scipy.linalg.lapack import dpstrf
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_chance.algebra.arrays import (
+    ACCUMULATED_ERROR,
     Array,
     Sparse,
     scaled_columns,
@@ -20,15 +21,13 @@ from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.algebra.shape import PRODUCT, SQUARE
 from pyomo_chance.algebra.terms import Terms
 
-# A denser test of convexity would take minutes; a larger block is treated as not convex.
+# The test of convexity would take minutes on a larger block, which so counts as nonconvex.
 _LARGEST_TESTED_BLOCK = 6000
 # Factoring a Hessian gains nothing on fewer variables than these, and takes too long on more.
 _FACTORED_WIDTHS = range(10, 501)
 # Its factor is dense, so factoring pays only if this share of the entries is filled already.
 _FACTORED_DENSITY = 0.2
-# The error of rounding in a factorisation, relative to a unit diagonal.
-_ROUNDING = 1e-12
-# The negative curvature that such rounding can cause.
+# The negative eigenvalue that rounding can give a semidefinite matrix with a unit diagonal.
 _NEGLIGIBLE_CURVATURE = 1e-9
 
 
@@ -41,7 +40,7 @@ class Written(NamedTuple):
 
     @staticmethod
     def of(function: Functions, constant: float) -> "Written | None":
-        """None if multiplying the objective out loses no digits."""
+        """The objective as written, or None if multiplying it out loses no digits."""
         terms = function.terms
         quadratic = _quadratic(terms)
         first, last = terms.starts[:-1][quadratic], terms.starts[1:][quadratic] - 1
@@ -128,10 +127,8 @@ class Objective:
         if self.hessian is None or not self.convex:
             return None
         used = np.flatnonzero(np.diff(self.hessian.indptr))
-        if (
-            len(used) not in _FACTORED_WIDTHS
-            or self.hessian.nnz < _FACTORED_DENSITY * len(used) ** 2
-        ):
+        is_sparse = self.hessian.nnz < _FACTORED_DENSITY * len(used) ** 2
+        if is_sparse or len(used) not in _FACTORED_WIDTHS:
             return None
         block = self.hessian[used][:, used].toarray() / 2
         size = np.sqrt(np.maximum(block.diagonal(), np.finfo(float).tiny))
@@ -139,7 +136,7 @@ class Objective:
         # Cholesky with pivots, which takes a singular matrix too.
         factor, pivots, rank, _ = dpstrf(block)
         roots = np.triu(factor)[:rank, np.argsort(pivots)]
-        if not rank or abs(roots.T @ roots - block).max() > _ROUNDING:
+        if not rank or abs(roots.T @ roots - block).max() > ACCUMULATED_ERROR:
             return None
         return sp.csr_array(roots * size) @ unit_rows(used, len(self.cost))
 
@@ -189,14 +186,13 @@ def is_semidefinite(matrix: Sparse) -> bool:
     matrix = scaled_rows(scaled_columns(matrix, unit), unit)
     _, block = connected_components(matrix, directed=False)
     # A block whose diagonal dominates each row needs no factorisation.
-    for doubtful in np.unique(block[abs(matrix).sum(axis=1) > 2 + _ROUNDING]):
+    for doubtful in np.unique(block[abs(matrix).sum(axis=1) > 2 + ACCUMULATED_ERROR]):
         members = np.flatnonzero(block == doubtful)
         if len(members) > _LARGEST_TESTED_BLOCK:
             return False
+        dense = matrix[members][:, members].toarray()
         try:
-            np.linalg.cholesky(
-                matrix[members][:, members].toarray() + _NEGLIGIBLE_CURVATURE * np.eye(len(members))
-            )
+            np.linalg.cholesky(dense + _NEGLIGIBLE_CURVATURE * np.eye(len(members)))
         except np.linalg.LinAlgError:
             return False
     return True

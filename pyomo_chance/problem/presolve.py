@@ -30,7 +30,7 @@ def constant_failures(scenarios: Scenarios) -> Array:
 
 
 def give_up_hopeless(problem: Problem) -> Problem:
-    """Pay for the scenarios that cannot hold, and forget those that cost nothing.
+    """Drop the scenarios that cannot hold or have no probability, and the rows without variables.
 
     A budget that ends up negative proves the problem infeasible.
     """
@@ -55,7 +55,7 @@ def apply_quantile_bounds(problem: Problem) -> Problem:
     return replace(problem, program=problem.program.with_constraints(bounds), scenarios=remaining)
 
 
-def sorted_by_body(scenarios: Scenarios, rows: Array) -> list[Array]:
+def _sorted_by_body(scenarios: Scenarios, rows: Array) -> list[Array]:
     """Split rows by body and chance constraint, the tightest first and each scenario once."""
     scenario, body = scenarios.scenario[rows], scenarios.body[rows]
     rows = rows[largest_per_group(body * len(scenarios) + scenario, -scenarios.limit[rows])]
@@ -67,7 +67,7 @@ def sorted_by_body(scenarios: Scenarios, rows: Array) -> list[Array]:
 def quantile_limits(scenarios: Scenarios) -> Array:
     """The most that each shared body can reach at a feasible point."""
     quantile = np.full(len(scenarios.bodies), np.inf)
-    for rows in sorted_by_body(scenarios, np.flatnonzero(scenarios.sharing[scenarios.body] > 1)):
+    for rows in _sorted_by_body(scenarios, np.flatnonzero(scenarios.sharing[scenarios.body] > 1)):
         owners = scenarios.scenario[rows]
         budget = scenarios.budgets[scenarios.chance[owners[0]]]
         place = np.searchsorted(np.cumsum(scenarios.weights[owners]), budget, side="right")

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.algebra.arrays import Array, per_group
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.algebra.shape import SMOOTH, External
 from pyomo_chance.problem.objective import Written
 from pyomo_chance.problem.program import Constraints, Program, Variables
-from pyomo_chance.problem.scenarios import Chance, Scenarios
+from pyomo_chance.problem.scenarios import Chance, Scenarios, sole_users
 from pyomo_chance.problem.tolerances import ENGINE_ERROR
 
 # An error in the objective matters beyond this share of it, the usual gap of a nonlinear proof.
@@ -34,9 +34,11 @@ class Derived:
 class Problem:
     """Minimise the program's objective, while enough of the scenarios hold.
 
-    `public` marks variables that may be used by something which the problem does not show, and
-    so are no recourse. `written` is the objective as the modeller wrote it, where multiplying it
-    out loses digits; only the problem as it was read has one.
+    Attributes:
+        public: Variables that are never recourse, as something outside the problem may use them.
+        written: The objective as the modeller wrote it, if multiplying it out loses digits. Only
+            the problem as it was read has one.
+        derived: The auxiliary variables, in the order in which they can be computed.
     """
 
     program: Program
@@ -46,7 +48,7 @@ class Problem:
     derived: tuple[Derived, ...] = ()
 
     def with_derived(self, x: Array) -> Array:
-        """`x` with the auxiliary variables computed from the model's own, and not trusted."""
+        """`x` with the auxiliary variables recomputed, since an engine's values may be off."""
         for derived in self.derived:
             x = x.copy()
             x[derived.columns] = derived.functions.values(x[: derived.functions.width])
@@ -58,7 +60,7 @@ class Problem:
 
     @property
     def has_variable_risk(self) -> bool:
-        return any(chance.risk_variable is not None for chance in self.scenarios.chances)
+        return bool(self.scenarios.risk_variables)
 
     @property
     def is_linear(self) -> bool:
@@ -80,7 +82,7 @@ class Problem:
     def owner(self) -> Array:
         """The scenario of each recourse variable, and -1 for the other variables.
 
-        A recourse variable stands in the rows of one scenario and nowhere else.
+        A recourse variable occurs in the rows of one scenario and nowhere else.
         """
         scenarios, bodies = self.scenarios, self.scenarios.bodies
         private = ~self._used_outside_scenarios()
@@ -89,15 +91,9 @@ class Problem:
             private &= ~bodies.in_many_samples
         if not private.any() or not len(scenarios.body):
             return owner
-        first, last = np.full(len(bodies), len(scenarios)), np.full(len(bodies), -1)
-        np.minimum.at(first, scenarios.body, scenarios.scenario)
-        np.maximum.at(last, scenarios.body, scenarios.scenario)
-        candidates = np.flatnonzero(private)
-        body, variable = bodies.support[:, candidates].nonzero()
-        lowest, highest = np.full(len(candidates), len(scenarios)), np.full(len(candidates), -1)
-        np.minimum.at(lowest, variable, first[body])
-        np.maximum.at(highest, variable, last[body])
-        owner[candidates] = np.where(lowest == highest, highest, -1)
+        uses = (scenarios.scenario, scenarios.body, len(bodies))
+        first, last = per_group(np.minimum, *uses, len(scenarios)), per_group(np.maximum, *uses, -1)
+        owner[private] = sole_users(bodies.support[:, np.flatnonzero(private)], first, last)
         return owner
 
     @property
@@ -112,9 +108,7 @@ class Problem:
             used[objective.hessian.indices] = True
         if objective.curved is not None:
             used[objective.curved.support.indices] = True
-        used[[c.risk_variable for c in self.scenarios.chances if c.risk_variable is not None]] = (
-            True
-        )
+        used[self.scenarios.risk_variables] = True
         return used
 
     def enforced(self, rows: Array) -> Constraints:
@@ -128,7 +122,7 @@ class Problem:
         return float(function.values(x[: function.width])[0] + self.written.constant)
 
     def loses_digits_at(self, value: float) -> bool:
-        """Whether this objective is the small difference of parts too large for an engine."""
+        """Whether an objective of this value is lost to cancellation in an engine."""
         hessian = self.program.objective.hessian
         if self.written is None or hessian is None:
             return False
@@ -161,20 +155,14 @@ class Problem:
         margin = np.minimum(1.0, (upper - lower) / 2) * _START_MARGIN
         generator = np.random.default_rng(0)
         # Zero is a stationary point of many functions, and the edge of many domains.
-        guesses = [
-            np.ones(len(lower)),
-            *(10.0**k * generator.random(len(lower)) for k in range(-2, 3)),
-        ]
+        guesses = [np.ones(len(lower))]
+        guesses += [10.0**k * generator.random(len(lower)) for k in range(-2, 3)]
         guesses += [-guess for guess in guesses]
         inside = [np.clip(guess, lower + margin, upper - margin) for guess in guesses]
         kept = [np.where(given, np.clip(variables.start, lower, upper), guess) for guess in inside]
         return next((x for x in (*kept, *inside) if self._is_defined_at(x)), kept[0])
 
     def _is_defined_at(self, x: Array) -> bool:
-        curved = self.program.objective.curved
-        parts = [
-            self.program.constraints.functions,
-            self.scenarios.bodies,
-            *([curved] if curved else []),
-        ]
-        return all(np.isfinite(part.terms.values(x)).all() for part in parts)
+        program = self.program
+        parts = (program.constraints.functions, self.scenarios.bodies, program.objective.curved)
+        return all(np.isfinite(part.terms.values(x)).all() for part in parts if part)

@@ -13,7 +13,7 @@ from pyomo_chance.problem.objective import Objective
 
 @dataclass(frozen=True, eq=False)
 class Variables:
-    """`start` is NaN where no value is known."""
+    """The bounds, integrality and starting value of each column. `start` is NaN if unknown."""
 
     lower: Array
     upper: Array

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.algebra.arrays import ROUNDING_ERROR, Array
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints
@@ -12,23 +12,19 @@ from pyomo_chance.problem.scenarios import Scenarios
 from pyomo_chance.problem.tolerances import (
     CANCELLATION_ERROR,
     ENGINE_ERROR,
-    ROUNDING_ERROR,
     TOLERANCE,
     row_scales,
     term_sizes,
 )
 
-# An engine returns a variable risk of 0.29 as 0.28999999999.
-_RISK_TOLERANCE = 1e-9
-
 
 def violated_rows(
     functions: Functions, body: Array, excess: Array, tolerance: Array, x: Array
 ) -> Array:
-    """Which rows exceed both their `tolerance` and what their terms can have lost at `x`."""
+    """Which rows exceed both their `tolerance` and the error of cancellation at `x`."""
     violated = ~(excess <= tolerance)
     if violated.any():
-        # A cheap bound on the loss spares most rows the exact one.
+        # A cheap bound on that error settles most rows.
         size = abs(x).sum() + abs(functions.terms.values(x)).sum()
         reach = CANCELLATION_ERROR * size * functions.largest_coefficients[body]
         near = np.flatnonzero(violated & np.isfinite(excess) & ~(excess > reach))
@@ -75,7 +71,11 @@ def deterministic_violation(
 
 @dataclass(frozen=True, eq=False)
 class Recount:
-    """`shortfall` is the largest probability by which a chance constraint exceeds its risk."""
+    """The verdict on a point.
+
+    `shortfall` is the largest probability by which a chance constraint exceeds its risk, and
+    `violation` the largest relative violation of a deterministic constraint.
+    """
 
     x: Array
     objective: float
@@ -93,12 +93,16 @@ def recount(problem: Problem, x: Array) -> Recount:
     """Judge `x`, after putting it within its bounds and rounding its integer variables."""
     variables, scenarios = problem.variables, problem.scenarios
     x = problem.with_derived(variables.snapped(x))
+    for derived in problem.derived:
+        # Where its definition is undefined, so are its rows. Those fail, but not the whole point.
+        x[derived.columns] = np.nan_to_num(x[derived.columns], posinf=0.0, neginf=0.0)
     failed = failed_scenarios(scenarios, x)
     shortfall = 0.0
     for chance, spent in zip(scenarios.chances, scenarios.spent(failed)):
         budget = chance.budget
         if chance.risk_variable is not None:
-            budget = min(budget, (x[chance.risk_variable] + _RISK_TOLERANCE) * len(chance))
+            # An engine returns a variable risk of 0.29 as 0.28999999999.
+            budget = min(budget, (x[chance.risk_variable] + ENGINE_ERROR) * len(chance))
         shortfall = max(shortfall, (spent - budget) / len(chance))
     violation = deterministic_violation(problem.program.constraints, x, variables.integer)
     if (variables.lower > variables.upper).any() or not np.isfinite(x).all():

@@ -34,7 +34,7 @@ def at_levels(problem: Problem, levels: Array) -> Problem:
 
 
 def tilted(problem: Problem, levels: Array, slopes: Array, radius: Array) -> Problem:
-    """With the budgets fixed at `levels`, and rows that give way as their risk variable rises.
+    """With the budgets fixed at `levels`, and rows that loosen as their risk variable rises.
 
     One more dropped scenario lowers the quantile of a constraint's rows by about its slope, so the
     result is a first-order model of `problem`. Each risk stays within `radius` of its level.

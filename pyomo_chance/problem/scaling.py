@@ -5,48 +5,38 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.algebra.arrays import ROUNDING_ERROR, Array, per_group
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Program, Variables
 from pyomo_chance.problem.scenarios import Scenarios
 from pyomo_chance.problem.sizes import variable_units
-from pyomo_chance.problem.tolerances import (
-    ENGINE_ERROR,
-    ROUNDING_ERROR,
-    TOLERANCE,
-    continuous_part,
-    row_scales,
-)
+from pyomo_chance.problem.tolerances import ENGINE_ERROR, TOLERANCE, continuous_part, row_scales
 
-# A row's unit is at most this many of its scales, which keeps its tolerance ten times the engines'.
+# A row is divided by at most this many times its scale. That keeps its tolerance ten times above
+# the engines' own.
 _SCALES_PER_UNIT = 100
-# It is at least this share of its largest coefficient, or the engines could not solve it at all.
+# A row is divided by at least this share of its largest coefficient, or no engine could solve it.
 _SMALLEST_ROW_UNIT = 1e-6
-# To join its family, a row's own unit may shrink by this factor.
+# To match the other rows of its family, a row's unit may shrink by this factor.
 _FAMILY_SHRINK = 100
-# It may grow only by this factor, which uses up the margin over the engines' tolerance.
+# A row's unit may grow only by this factor, which uses up the margin over the engines' tolerance.
 _FAMILY_GROWTH = 10
 # Too large a unit of the objective would hide real differences below the engines' tolerances, so a
 # guess that the variables are large is discounted by up to this share.
 _DISCOUNT = 1e-3
 # Costs this many times above the next lower ones are penalties, which a good solution does not pay.
 _PENALTY_STEP = 1e3
-# The engines resolve costs down to this share of the largest.
-_FINEST_COST = 1e-9
-# A proof looks closer, down to this share, since a cost that it overlooks could make it false.
+# A proof resolves costs down to this share of the largest. One that it missed could make it false.
 _FINEST_IN_PROOF = 1e-10
-# A proof has a unit of at most this many times the smallest cost.
+# In a proof, the objective's unit is at most this many times the smallest cost.
 _PROOF_UNIT = 100
 
 
 @dataclass(frozen=True, eq=False)
 class Scaled:
-    """A problem in its own units, and the size of those units in the model.
-
-    `rows` has an entry for each scenario row.
-    """
+    """A scaled problem, and the units of its variables, its objective and each scenario row."""
 
     problem: Problem
     variables: Array
@@ -55,7 +45,7 @@ class Scaled:
 
     @cached_property
     def resolution(self) -> float:
-        """1, or less where linear costs are so uneven that a proof must look closer."""
+        """The objective's unit in a proof: 1, or less where linear costs differ widely."""
         objective = self.problem.program.objective
         sizes = abs(objective.cost[objective.cost != 0])
         if not objective.is_linear or not len(sizes):
@@ -67,12 +57,8 @@ def scale(problem: Problem, units: Array | None = None) -> Scaled:
     units, old = variable_units(problem) if units is None else units, problem.variables
     variables = Variables(old.lower / units, old.upper / units, old.integer, old.start / units)
     objective = problem.program.objective.in_units(units)
-    objective_unit = _objective_unit(objective)
-    objective_unit = float(
-        np.clip(
-            _objective_unit(problem.program.objective), _DISCOUNT * objective_unit, objective_unit
-        )
-    )
+    guessed, written = _objective_unit(objective), _objective_unit(problem.program.objective)
+    objective_unit = float(np.clip(written, _DISCOUNT * guessed, guessed))
     constraints = _scaled_constraints(problem.program, units)
     scenarios, row_units = _scaled_scenarios(problem.scenarios, units)
     program = Program(variables, objective.scaled(1 / objective_unit), constraints)
@@ -80,7 +66,7 @@ def scale(problem: Problem, units: Array | None = None) -> Scaled:
 
 
 def _row_units(functions: Functions, scales: Array) -> Array:
-    """The largest coefficient, or less where an engine's tolerance would then exceed ours."""
+    """What to divide each row by: its largest coefficient, or less if its tolerance needs that."""
     largest = functions.largest_coefficients
     # A nonlinear term's weight says little: 1e19 * exp(-50) is small.
     linear = Functions(functions.linear) if functions.nonlinear else functions
@@ -98,16 +84,14 @@ def _scaled_constraints(program: Program, units: Array) -> Constraints:
     )
     functions = constraints.functions.in_units(units)
     unit = _row_units(functions, scales)
-    return Constraints(
-        functions.scaled(1 / unit), constraints.lower / unit, constraints.upper / unit
-    )
+    lower, upper = constraints.lower / unit, constraints.upper / unit
+    return Constraints(functions.scaled(1 / unit), lower, upper)
 
 
 def _scaled_scenarios(scenarios: Scenarios, units: Array) -> tuple[Scenarios, Array]:
-    """Rows at the same place in their scenarios get one unit, so violations stay comparable."""
+    """The scaled rows and their units. A family gets one unit, so violations stay comparable."""
     bodies, body = scenarios.bodies.in_units(units), scenarios.body
-    scales = np.zeros(len(bodies))
-    np.maximum.at(scales, body, scenarios.tolerance / TOLERANCE)
+    scales = per_group(np.maximum, scenarios.tolerance / TOLERANCE, body, len(bodies), 0.0)
     own = _row_units(bodies, np.where(scales > 0, scales, 1.0))
     family = scenarios.family
     typical = np.exp(np.bincount(family, np.log(own[body])) / np.maximum(np.bincount(family), 1))
@@ -124,7 +108,7 @@ def _scaled_scenarios(scenarios: Scenarios, units: Array) -> tuple[Scenarios, Ar
 
 
 def _objective_unit(objective: Objective) -> float:
-    """The median size of the real costs."""
+    """The median cost, penalties aside, but large enough for the engines to take the largest."""
     parts = [objective.cost]
     if objective.hessian is not None:
         parts.append(abs(objective.hessian).max(axis=1).toarray().ravel())
@@ -135,4 +119,4 @@ def _objective_unit(objective: Objective) -> float:
     if not len(sizes):
         return 1.0
     real = np.split(sizes, np.flatnonzero(sizes[1:] > _PENALTY_STEP * sizes[:-1]) + 1)[0]
-    return float(max(real[(len(real) - 1) // 2], _FINEST_COST * sizes[-1]))
+    return float(max(real[(len(real) - 1) // 2], ENGINE_ERROR * sizes[-1]))

@@ -6,11 +6,17 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from pyomo_chance.algebra.arrays import Array, owners, per_segment, smallest
+from pyomo_chance.algebra.arrays import (
+    ACCUMULATED_ERROR,
+    Array,
+    Sparse,
+    owners,
+    per_group,
+    per_segment,
+    smallest,
+)
 from pyomo_chance.algebra.functions import Functions
 
-# Lets 0.29 * 100, which is 28.999999999999996, count as 29.
-_ROUNDING = 1 + 1e-12
 # Up to this many rows in each scenario, a loop over them is several times faster than a reduction.
 _FEW_ROWS = 10
 
@@ -32,7 +38,8 @@ class Chance:
     @staticmethod
     def of(first: int, weights: Array, risk: float, risk_variable: int | None = None) -> "Chance":
         allowance = risk * len(weights)
-        budget = allowance * _ROUNDING
+        # Lets 0.29 * 100, which is 28.999999999999996, count as 29.
+        budget = allowance * (1 + ACCUMULATED_ERROR)
         if (weights == 1).all():
             budget = float(math.floor(budget))
         return Chance(first, first + len(weights), allowance, budget, risk_variable)
@@ -52,13 +59,28 @@ def weights_of(probabilities: Array) -> Array:
     return probabilities * (len(probabilities) / math.fsum(probabilities))
 
 
+def sole_users(support: Sparse, first: Array, last: Array) -> Array:
+    """The one scenario that uses each column, or -1 if none or several do.
+
+    `first` and `last` are the first and the last scenario that have each row of `support`.
+    """
+    row, column, count = owners(support.indptr), support.indices, support.shape[1]
+    highest = per_group(np.maximum, last[row], column, count, -1)
+    lowest = per_group(np.minimum, first[row], column, count, np.iinfo(int).max)
+    return np.where(lowest == highest, highest, -1)
+
+
 @dataclass(frozen=True, eq=False)
 class Scenarios:
-    """Row r is `bodies[body[r]](x) <= limit[r]`, and scenario s has rows `starts[s:s + 2]`.
+    """The scenario rows. Row r is `bodies[body[r]](x) <= limit[r]`.
 
-    Rows that differ only in their limit share a body. `tolerance` is the excess within which a
-    row still holds, and `origin` is its position among the rows that were read from the model.
-    `has_data` marks, among those that were read, the rows with uncertain data; None means all.
+    Attributes:
+        bodies: The rows' functions. Rows that differ only in their limit share one.
+        tolerance: The excess within which each row still holds.
+        origin: Each row's position among those that were read from the model.
+        starts: Scenario s has the rows from `starts[s]` up to `starts[s + 1]`.
+        weights: Each scenario's probability, in units of an average scenario.
+        has_data: Which of the rows that were read hold uncertain data. None means all.
     """
 
     bodies: Functions
@@ -95,7 +117,12 @@ class Scenarios:
     def family(self) -> Array:
         """A number that rows share if they have the same place in one constraint's scenarios."""
         place = np.arange(len(self.body)) - self.starts[self.scenario]
-        return self.chance[self.scenario] * (place.max(initial=0) + 1) + place
+        most = per_group(np.maximum, np.diff(self.starts), self.chance, len(self.chances), 0)
+        return (np.cumsum(most) - most)[self.chance][self.scenario] + place
+
+    @property
+    def risk_variables(self) -> list[int]:
+        return [c.risk_variable for c in self.chances if c.risk_variable is not None]
 
     @cached_property
     def budgets(self) -> Array:

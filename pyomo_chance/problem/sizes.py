@@ -12,6 +12,7 @@ from pyomo_chance.algebra.arrays import (
     Sparse,
     no_indices,
     owners,
+    per_group,
     per_segment,
     ranges,
     unit_rows,
@@ -19,13 +20,14 @@ from pyomo_chance.algebra.arrays import (
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.algebra.shape import NUMPY, SQUARE
 from pyomo_chance.algebra.terms import Terms
+from pyomo_chance.problem.noise import spreads
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints
 from pyomo_chance.problem.tolerances import row_tolerances
 
-# Engines cope with variables down to this size, and a guess can be wrong by as much.
-_SMALL = 1e-3
-# Likewise, up to this size.
+# A variable of this size is unusually small. Engines cope with larger ones without scaling.
+SMALL = 1e-3
+# A variable or a constant of this size is unusually large.
 _LARGE = 1e4
 # An engine may return zero as a value of this size.
 _ZERO = 1e-8
@@ -49,10 +51,10 @@ def variable_units(problem: Problem) -> Array:
     terms take part through their squares and their large constants.
     """
     variables, kind = problem.variables, _kinds(problem)
-    rows = _telling_rows(problem)
+    rows = _informative_rows(problem)
     functions = rows.functions
     free = ~variables.integer
-    free[[c.risk_variable for c in problem.scenarios.chances if c.risk_variable is not None]] = 0
+    free[problem.scenarios.risk_variables] = False
     # A bound can show that a variable is small. A large one often only stands for infinity.
     reach = np.maximum(abs(variables.lower), abs(variables.upper))
     ceiling = np.where(free & (reach > 0), reach, np.inf)
@@ -68,7 +70,7 @@ def variable_units(problem: Problem) -> Array:
             sides, start = np.concatenate([sides, large[raised]]), np.maximum(large, sizes)
             sizes = np.minimum(_balanced(matrix, sides, kind, free, start), ceiling)
     units = 2.0 ** np.round(np.log2(sizes))
-    return np.ones(len(units)) if ((units > _SMALL) & (units < _LARGE)).all() else units
+    return np.ones(len(units)) if ((units > SMALL) & (units < _LARGE)).all() else units
 
 
 def small_sizes(problem: Problem) -> Array:
@@ -80,13 +82,13 @@ def small_sizes(problem: Problem) -> Array:
     if not (scenarios.uncertain & (scenarios.limit == 0)).any():
         return np.ones(len(problem.variables))
     units = variable_units(problem)
-    return np.where(units <= _SMALL, units, 1.0)
+    return np.where(units <= SMALL, units, 1.0)
 
 
 def size_of_values(values: Array) -> float:
     """The largest of a point's values if all are unusually small, and else 1."""
     largest = float(abs(values).max(initial=0.0))
-    return largest if _ZERO < largest <= _SMALL else 1.0
+    return largest if _ZERO < largest <= SMALL else 1.0
 
 
 def with_tolerances(problem: Problem, small: Array | None = None) -> Problem:
@@ -99,12 +101,13 @@ def with_tolerances(problem: Problem, small: Array | None = None) -> Problem:
         nothing = problem.program.constraints.take(no_indices())
         units = variable_units(problem.without_objective().with_program(constraints=nothing))
         sizes = np.where(units >= _LARGE, units, sizes)
-    tolerance = row_tolerances(scenarios, problem.variables, sizes)
+    spread = spreads(scenarios, problem.variables, sizes)
+    tolerance = row_tolerances(scenarios, problem.variables, sizes, spread)
     return replace(problem, scenarios=replace(scenarios, tolerance=tolerance))
 
 
 def _kinds(problem: Problem) -> Array:
-    """For each variable, the first that has its role: scenarios size their recourse alike."""
+    """The variable whose size each one shares: for recourse, its match in the first scenario."""
     kind, owner = np.arange(len(problem.variables)), problem.owner
     recourse = np.flatnonzero(owner >= 0)
     recourse = recourse[np.argsort(owner[recourse], kind="stable")]
@@ -116,7 +119,7 @@ def _kinds(problem: Problem) -> Array:
     return kind
 
 
-def _telling_rows(problem: Problem) -> Constraints:
+def _informative_rows(problem: Problem) -> Constraints:
     """The deterministic rows, a sample of the others, and the objective's nonlinear part."""
     scenarios = problem.scenarios
     row_length = max(scenarios.bodies.entries / max(len(scenarios.bodies), 1), 1)
@@ -140,7 +143,7 @@ def _has_big_m(functions: Functions, integer: Array) -> Array:
 
 
 def _with_squares_as_rows(functions: Functions, limits: Array) -> tuple[Sparse, Array]:
-    """`w * a**2` beside the limit b says as much of a's size as the row `a <= sqrt(b / w)`."""
+    """The linear rows, plus `a <= sqrt(b / w)` for each `w * a**2` in a row with the limit b."""
     terms, weights = functions.terms, functions.weights
     squares = terms.of_shape(SQUARE)
     entries = np.flatnonzero(squares[weights.indices])[:_SAMPLED_ROWS]
@@ -166,7 +169,7 @@ def _balanced(matrix: Sparse, limits: Array, kind: Array, free: Array, start: Ar
 
 
 def _common_factors(rows: Constraints, sizes: Array, kind: Array, free: Array) -> Array:
-    """The factor by which each group of linked variables is still far off its limits, or 1.
+    """For each variable, a correction that it shares with all variables linked to it, or 1.
 
     Where most rows have no constant, the sweeps even out the variables among themselves, but only
     creep towards the few limits. Only limits that cap a row can shrink a group, and only those that
@@ -184,23 +187,22 @@ def _common_factors(rows: Constraints, sizes: Array, kind: Array, free: Array) -
     with np.errstate(divide="ignore", invalid="ignore"):
         caps = np.where(upper > 0, upper, np.where(lower < 0, -lower, np.inf)) / means
         forces = np.where(means > 0, np.maximum(np.maximum(lower, -upper), 0.0) / means, 0.0)
-    if not (is_sum & (caps < _SMALL)).any() and not (forces > _LARGE).any():
+    if not (is_sum & (caps < SMALL)).any() and not (forces > _LARGE).any():
         return np.ones(len(kind))
     count, group = connected_components(sp.block_array([[None, links], [links.T, None]]))
     of_row, of_variable = np.split(group, [len(means)])
     # All limits of a group must agree: it shrinks to its loosest cap, or grows to its least force.
-    loosest, least = np.zeros(count), np.full(count, np.inf)
     told = np.where(caps < np.inf, caps, forces)
-    np.maximum.at(loosest, of_row[told > 0], told[told > 0])
-    np.minimum.at(least, of_row[told > 0], told[told > 0])
+    loosest = per_group(np.maximum, told[told > 0], of_row[told > 0], count, 0.0)
+    least = per_group(np.minimum, told[told > 0], of_row[told > 0], count, np.inf)
     capped = np.bincount(of_row, is_sum & (caps < np.inf), count) > 0
     forced = np.bincount(of_row, forces > 0, count) > 0
-    factors = np.where(capped & (loosest < _SMALL), loosest, 1.0)
+    factors = np.where(capped & (loosest < SMALL), loosest, 1.0)
     return np.where(forced & (least > _LARGE), least, factors)[of_variable[kind]]
 
 
 def _large_in_terms(rows: Constraints, sizes: Array, kind: Array, ceiling: Array) -> Array:
-    """The sizes that large constants and variables pass on through nonlinear rows; else zero.
+    """Propagate large sizes through the nonlinear rows. A variable that none reaches gets zero.
 
     In `y == (1e6 - x) * z`, the constant makes x large, and the product then makes y large. So
     does a limit that small values cannot reach. Only the variables of nonlinear rows grow, and
@@ -228,8 +230,8 @@ def _large_in_terms(rows: Constraints, sizes: Array, kind: Array, ceiling: Array
         arguments = np.maximum(arguments, abs(terms.offset))
         curved = np.maximum(weights @ _term_sizes(terms, arguments), forced)
         totals = np.concatenate([arguments, np.maximum(linear, curved)])[row]
-        found, is_large = np.zeros(len(kind)), totals >= _LARGE
-        np.maximum.at(found, column[is_large], totals[is_large] / sums.data[is_large])
+        implied = np.where(totals >= _LARGE, totals / sums.data, 0.0)
+        found = per_group(np.maximum, implied, column, len(kind), 0.0)
         found = np.minimum(np.minimum(found, most)[kind], ceiling)
         reached = (found >= _LARGE) & (found > _MISSED * large)
         if not reached.any():

@@ -1,15 +1,14 @@
 """How far a row may be violated and still hold.
 
-A tolerance has a part that nobody would notice, measured in the row's own coefficients, and a part
-that rounding and the engines need. Only the second grows with a big M or a large constant. Both
-stay far below the row's noise, as far as floating point allows.
+A tolerance is the larger of two amounts: a violation that is negligible beside the row's own
+coefficients, and the error of rounding and of the engines. Only the second grows with a big M or a
+large constant. Both stay far below the row's noise, as far as floating point allows.
 """
 
 import numpy as np
 
 from pyomo_chance.algebra.arrays import ROUNDING_ERROR, Array
 from pyomo_chance.algebra.functions import Functions
-from pyomo_chance.problem.noise import spreads
 from pyomo_chance.problem.program import Variables
 from pyomo_chance.problem.scenarios import Scenarios
 
@@ -29,7 +28,7 @@ _LARGEST_SCALE = 10.0
 # A constant near zero says nothing, so the scale is at least this share of the row's unit.
 _SMALLEST_SCALE = 0.01
 # A tolerance of this share of a row's spread changes a probability by about as much.
-_SHARE_OF_SPREAD = 1e-5
+SHARE_OF_SPREAD = 1e-5
 
 
 def row_scales(
@@ -63,26 +62,28 @@ def continuous_part(functions: Functions, body: Array, limit: Array, variables: 
     return np.maximum(abs(limit) - functions.linear_sizes(reach)[body], 0.0)
 
 
-def row_tolerances(scenarios: Scenarios, variables: Variables, sizes: Array | float = 1.0) -> Array:
+def row_tolerances(
+    scenarios: Scenarios, variables: Variables, sizes: Array, spread: Array
+) -> Array:
     """The excess within which each scenario row holds at any point.
 
-    `sizes` are those of the variables, where they are known to be far from 1.
+    `sizes` are those of the variables, and `spread` is each row's noise.
     """
     bodies, body, limit = scenarios.bodies, scenarios.body, scenarios.limit
-    resolution = _SHARE_OF_SPREAD * spreads(scenarios, variables, sizes)
+    resolution = SHARE_OF_SPREAD * spread
     scales = row_scales(bodies, body, limit, variables.integer)
-    unnoticed = np.minimum(TOLERANCE * scales, resolution)
+    negligible = np.minimum(TOLERANCE * scales, resolution)
     size = continuous_part(bodies, body, limit, variables)
     if np.any(sizes > 1):
         size = np.maximum(size, bodies.linear_sizes(np.where(sizes > 1, sizes, 0.0))[body])
     needed = np.clip(resolution, CANCELLATION_ERROR * size, ENGINE_ERROR * size)
-    return np.maximum(np.maximum(unnoticed, needed), ROUNDING_ERROR * abs(limit))
+    return np.maximum(np.maximum(negligible, needed), ROUNDING_ERROR * abs(limit))
 
 
 def constant_tolerance(size: Array | float, spread: Array | float = np.inf) -> Array:
     """The tolerance of a row without variables, whose larger side has this size."""
-    unnoticed = np.minimum(TOLERANCE * np.minimum(size, _LARGEST_SCALE), _SHARE_OF_SPREAD * spread)
-    return np.maximum(unnoticed, CANCELLATION_ERROR * size)
+    negligible = np.minimum(TOLERANCE * np.minimum(size, _LARGEST_SCALE), SHARE_OF_SPREAD * spread)
+    return np.maximum(negligible, CANCELLATION_ERROR * size)
 
 
 def term_sizes(functions: Functions, x: Array) -> tuple[Array, Array]:
