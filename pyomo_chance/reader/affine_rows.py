@@ -71,7 +71,10 @@ def affine_row(chance: Any, survey: Survey) -> AffineRow | None:
 
 
 def affine_rows(chance: Any, survey: Survey) -> AffineRows | None:
-    """Read the rows with their random entries as variables, which shows how they depend on them."""
+    """The rows as affine functions of the random entries, or None if they are not.
+
+    They are read in a scratch model, in which the random entries are variables.
+    """
     template = template_of(chance, survey)
     relations = _relations(template)
     if relations is None:
@@ -93,16 +96,14 @@ def affine_rows(chance: Any, survey: Survey) -> AffineRows | None:
         np.array([v.index() if v.parent_component() is own else -1 for v in columns], dtype=int)
         for own in (scratch.entry, scratch.state)
     )
-    if template.recourse:
-        without = _without_states(rows, state >= 0)
-        if without is None:
-            return None
-        rows = without
-    return _separated(rows.functions, rows.upper, columns, position, state >= 0)
+    left = _without_states(rows, state >= 0) if template.recourse else rows
+    if left is None:
+        return None
+    return _separated(left.functions, left.upper, columns, position, state >= 0)
 
 
 def _relations(template: Template) -> list[Any] | None:
-    """The rows and the bounds of the recourse, unless these cannot be states and inequalities."""
+    """The rows and the recourse's bounds, or None unless equations could fix all recourse."""
     relations = [relation for _, relation in template.rows]
     equations = sum(isinstance(relation, EqualityExpression) for relation in relations)
     if template.sos or bool(equations) != bool(template.recourse):

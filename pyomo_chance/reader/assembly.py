@@ -1,7 +1,7 @@
 """Pack forms and terms into the arrays of the numeric problem."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,38 +10,24 @@ import scipy.sparse as sp
 from pyomo_chance.algebra.arrays import Array, Sparse, no_indices, widened
 from pyomo_chance.algebra.dense import SMALLEST_BLOCK, Block, DenseFunctions, side_by_side, view_of
 from pyomo_chance.algebra.functions import Functions
+from pyomo_chance.algebra.intervals import DOMAINS
 from pyomo_chance.algebra.shape import External, Shape, Step
 from pyomo_chance.algebra.terms import Group, Terms
 from pyomo_chance.reader.columns import Columns
-from pyomo_chance.reader.parsing.forms import Form, Term
+from pyomo_chance.reader.parsing.forms import Form, Term, mixed
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Where each of the pool's terms went. One that varies by sample takes a run of places."""
+    """The place of each key among the `width` variables followed by the `terms`.
 
-    columns: Columns
+    In sample s it is `first[key] + stride[key] * s`. A term's negative key counts from the end.
+    """
+
+    width: int
     terms: Terms
-    place: Array
-    varies: Array
-
-    @property
-    def width(self) -> int:
-        return self.columns.width
-
-    def positions(self, keys: Array) -> Array:
-        """Where each key stands in the first sample, among the variables followed by the terms."""
-        positions, is_term = np.empty(len(keys), dtype=np.int32), keys < 0
-        positions[~is_term] = self.columns.first[keys[~is_term]]
-        positions[is_term] = self.width + self.place[~keys[is_term]]
-        return positions
-
-    def strides(self, keys: Array) -> Array:
-        """How far each key moves from one sample to the next."""
-        strides, is_term = np.empty(len(keys), dtype=np.int32), keys < 0
-        strides[~is_term] = self.columns.stride[keys[~is_term]]
-        strides[is_term] = self.varies[~keys[is_term]]
-        return strides
+    first: Array
+    stride: Array
 
 
 class Table:
@@ -91,9 +77,8 @@ class Table:
         for count in np.unique(counts).tolist() or [0]:
             own = np.flatnonzero(counts == count)
             parts.append(_by_sample([forms[k] for k in own.tolist()], signs[own], count, layout))
-            places.append(
-                (np.arange(count or 1, dtype=firsts.dtype)[:, None] + firsts[own]).ravel()
-            )
+            samples = np.arange(count or 1, dtype=firsts.dtype)
+            places.append((samples[:, None] + firsts[own]).ravel())
         matrix = parts.pop() if len(parts) == 1 else sp.vstack(parts, format="csr")
         del parts
         place = np.concatenate(places)
@@ -118,7 +103,7 @@ class Table:
 
 
 def _block(first: int, form: Form, sign: float, layout: Layout) -> Block | None:
-    """None if the samples have variables of their own, or few coefficients vary."""
+    """The form as a dense block, unless it has recourse variables or few coefficients vary."""
     varying = {key: n for key, n in form.coefficients.items() if n.__class__ is np.ndarray}
     shared = {key: n for key, n in form.coefficients.items() if key not in varying}
     # In the order in which they lie in memory, the columns of a table need no copy.
@@ -126,12 +111,12 @@ def _block(first: int, form: Form, sign: float, layout: Layout) -> Block | None:
     table = view_of([varying[key] for key in own]) if own else None
     own = list(varying) if table is None else own
     keys = np.array([*own, *shared], dtype=int)
-    if form.count * len(own) < SMALLEST_BLOCK or layout.strides(keys).any():
+    if form.count * len(own) < SMALLEST_BLOCK or layout.stride[keys].any():
         return None
     if table is None:
         table = np.stack(list(varying.values())).T
     weights = sign * np.array([*np.ones(len(own)), *shared.values()])
-    return Block(first, table, layout.positions(keys), weights)
+    return Block(first, table, layout.first[keys], weights)
 
 
 def _starts(sizes: Array) -> Array:
@@ -147,12 +132,12 @@ def _by_sample(forms: list[Form], signs: Array, count: int, layout: Layout) -> S
         listed += form.coefficients
         numbers += form.coefficients.values()
     keys, sizes = np.array(listed, dtype=int), np.array([len(f.coefficients) for f in forms], int)
-    columns, signs = layout.positions(keys), np.repeat(signs, sizes)
+    columns, signs = layout.first[keys], np.repeat(signs, sizes)
     if count:
         # Sorting one sample's entries here spares sorting those of all samples later.
         order = np.lexsort((columns, np.repeat(np.arange(len(forms)), sizes)))
         data = side_by_side([numbers[k] for k in order.tolist()], count)
-        moves = np.arange(count, dtype=np.int32)[:, None] * layout.strides(keys[order])
+        moves = np.arange(count, dtype=np.int32)[:, None] * layout.stride[keys[order]]
         moves += columns[order]
         columns, sizes = moves, np.tile(sizes, count)
     else:
@@ -172,27 +157,23 @@ def lay_out(
         check()
         compiled = _Compiled(terms, number)
         by_shape.setdefault(compiled.shape, []).append((number, compiled))
-    place, arguments, groups = np.zeros(len(terms), dtype=int), Table(), []
-    order, offsets, placed = [no_indices()], [np.empty(0)], 0
+    first, stride = (np.pad(part, (0, len(terms))) for part in (columns.first, columns.stride))
+    arguments, groups, placed = Table(), [], columns.width
+    order, offsets = [no_indices()], [np.empty(0)]
     for shape, members in by_shape.items():
         constants = []
         for number, compiled in members:
-            count = terms[number].count
-            place[number], placed = placed, placed + (count or 1)
-            firsts = [
-                arguments.add(Form(form.coefficients, 0.0, count)) for form in compiled.arguments
-            ]
-            order.append((np.arange(count or 1)[:, None] + firsts).ravel())
-            offsets.append(
-                side_by_side([form.constant for form in compiled.arguments], count or 1).ravel()
-            )
-            constants.append(side_by_side(compiled.constants, count or 1))
+            count, forms = terms[number].count, compiled.arguments
+            copies = count or 1
+            first[~number], stride[~number], placed = placed, count > 0, placed + copies
+            rows = [arguments.add(Form(form.coefficients, 0.0, count)) for form in forms]
+            order.append((np.arange(copies)[:, None] + rows).ravel())
+            offsets.append(side_by_side([form.constant for form in forms], copies).ravel())
+            constants.append(side_by_side(compiled.constants, copies))
         groups.append(Group(shape, np.vstack(constants)))
-    varies = np.array([term.count > 0 for term in terms], dtype=bool)
-    matrix = arguments.matrix(Layout(columns, Terms.none(columns.width), place, varies))[
-        np.concatenate(order)
-    ]
-    return Layout(columns, Terms(tuple(groups), matrix, np.concatenate(offsets)), place, varies)
+    layout = Layout(columns.width, Terms.none(columns.width), first, stride)
+    matrix = arguments.matrix(layout)[np.concatenate(order)]
+    return replace(layout, terms=Terms(tuple(groups), matrix, np.concatenate(offsets)))
 
 
 class _Compiled:
@@ -205,8 +186,10 @@ class _Compiled:
         self._steps: list[tuple[Any, list[tuple[int, int]]]] = []
         self._results: dict[int, tuple[int, int]] = {}
         # A term is always created after those inside it, so its number is higher.
-        for number in sorted(_inner_terms(terms, {root})):
-            operands = [self._register(form) for form in terms[number].operands]
+        numbers = sorted(_inner_terms(terms, {root}))
+        guarded = _guarded_operands(terms, numbers) if terms[root].count else {}
+        for number in numbers:
+            operands = map(self._register, guarded.get(number, terms[number].operands))
             self._results[number] = self._step(terms[number].operation, *operands)
         firsts = (0, len(self.arguments), len(self.arguments) + len(self.constants))
         steps = (
@@ -241,8 +224,29 @@ class _Compiled:
         return 2, len(self._steps) - 1
 
 
+def _guarded_operands(terms: list[Term], numbers: list[int]) -> dict[int, list[Form]]:
+    """New operands for the inner terms that may be undefined in a sample that does not use them.
+
+    In `exp(Expr_if(d > 0, log(d * x), 0))` the logarithm has a weight of 0 where d <= 0, but 0
+    times NaN is NaN. So in those samples it gets a constant inside its domain. `numbers` are those
+    of a term and all terms inside it, in ascending order.
+    """
+    used: dict[int, Any] = {numbers[-1]: True}
+    guarded = {}
+    for number in reversed(numbers):
+        term, samples = terms[number], used[number]
+        if np.ndim(samples) and not samples.all() and term.operation in (*DOMAINS, "div"):
+            inside = Form({}, DOMAINS.get(str(term.operation), (0,))[0] + 0.5)
+            guarded[number] = [mixed(samples, form, inside) for form in term.operands]
+        for form in term.operands:
+            for key, weight in form.coefficients.items():
+                if key < 0:
+                    used[~key] = used.get(~key, False) | (samples & (weight != 0))
+    return guarded
+
+
 def first_uses(terms: list[Term], tables: list[Table]) -> dict[str | External, Any]:
-    """The first component in which each operation stands that is still in the tables."""
+    """For each operation that the tables use, the first component in which it occurs."""
     uses: dict[str | External, Any] = {}
     for number in sorted(_inner_terms(terms, _used_terms(terms, tables))):
         uses.setdefault(terms[number].operation, terms[number].source)

@@ -3,7 +3,6 @@
 The Pyomo variables come first, then the extra ones, and last each sample's own, sample by sample.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,10 +44,9 @@ class Columns:
             width += len(keys) * pool.count(keys[0])
         return Columns([pool.variables[key] for key in own], extras, first, stride, width)
 
-    def spans(self) -> Iterator[tuple[Extra, slice]]:
+    def spans(self) -> list[tuple[Extra, slice]]:
         """Each extra variable with its columns."""
-        for key, extra in self.extras:
-            yield extra, self.span(key, extra)
+        return [(extra, self.span(key, extra)) for key, extra in self.extras]
 
     def span(self, key: int, extra: Extra) -> slice:
         first, stride = int(self.first[key]), max(int(self.stride[key]), 1)

@@ -41,7 +41,10 @@ def expressions(functions: Functions, variables: list[Any]) -> list[Any]:
 
 
 def constraint_list(constraints: Constraints, variables: list[Any], zero: Any) -> Any:
-    """`zero` is a variable held at zero. Writers differ on a false row without any variable."""
+    """The constraints as a ConstraintList.
+
+    A false row without variables gets `zero`, a variable held at 0, since writers differ on it.
+    """
     rows = pyo.ConstraintList()
     rows.construct()
     bodies = expressions(constraints.functions, variables)

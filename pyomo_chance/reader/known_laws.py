@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_chance.algebra.arrays import Array, Sparse, owners, unit_rows
+from pyomo_chance.algebra.arrays import ROUNDING_ERROR, Array, Sparse, owners, unit_rows
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.data import inputs
 from pyomo_chance.data.laws import Cantelli, Family, Law
 from pyomo_chance.declaration.template import Survey, template_of
 from pyomo_chance.problem.tolerances import (
     ENGINE_ERROR,
-    ROUNDING_ERROR,
+    SHARE_OF_SPREAD,
     TOLERANCE,
     row_scales,
     term_sizes,
@@ -27,10 +27,6 @@ from pyomo_chance.reader.affine_rows import AffineRows, affine_row, affine_rows,
 
 __all__ = ["Cone", "KnownRows", "affine_row", "exact_reliability", "given_risk", "known_rows"]
 
-# An engine's error may add this share to a risk.
-_RISK_TOLERANCE = 1e-6
-# A row's tolerance stays below this share of a step of its discrete law.
-_SHARE_OF_STEP = 1e-5
 # A cone is at its tip where its norm is this share of what it could be at a point of that size.
 _TIP = 1e-6
 # Rows whose unit vectors agree to this many digits hold the same random number.
@@ -89,7 +85,7 @@ class KnownRows:
         return self.is_independent or (self.is_disjoint and not self.has_moments)
 
     def has_form_at(self, risk: float) -> bool:
-        """Whether deterministic rows can stand for these. With a negative factor, no cone does."""
+        """Whether deterministic rows can replace these. Above a risk of 1/2, no cone is convex."""
         if self.is_joint and risk == 0:
             return all(np.isfinite(law.quantile(0.0)) for law in self.laws)
         is_symmetric = [not isinstance(self.laws[self.event[row]], Cantelli) for row in self.cones]
@@ -117,7 +113,7 @@ class KnownRows:
 
     def holds(self, x: Array, risk: float) -> bool:
         """Whether the rows fail with a probability of at most `risk`, but for an engine's error."""
-        return self.failure(x, self._tolerance(x)) <= risk * (1 + _RISK_TOLERANCE)
+        return self.failure(x, self._tolerance(x)) <= risk * (1 + TOLERANCE)
 
     def reliability(self, x: Array, risk: float) -> float:
         """A lower bound on the probability that all rows hold, or with `is_exact` the probability.
@@ -162,20 +158,20 @@ class KnownRows:
         return self.limit - self.body.values(x)
 
     def _tolerance(self, x: Array) -> Array:
-        """Only a row whose probability jumps has one, so that no part of a density is forgiven."""
+        """Each row's tolerance. It is zero where the law has a density, which must not be cut."""
         rows, integer = np.arange(len(self.limit)), np.zeros(self.body.width, dtype=bool)
         used = np.unique(self.body.linear.indices)
         integer[used] = [not self.variables[column].is_continuous() for column in used]
         usual = TOLERANCE * row_scales(self.body, rows, self.limit, integer)
         usual = np.maximum(usual, ENGINE_ERROR * term_sizes(self.body, x)[0])
         steps = np.array([*(law.step for law in self.laws), 0.0])[self.event]
-        most = np.where(self.event < 0, np.inf, _SHARE_OF_STEP * steps * self.scale)
+        most = np.where(self.event < 0, np.inf, SHARE_OF_SPREAD * steps * self.scale)
         most[[row for row, cone in self.cones.items() if cone.is_at_tip(x)]] = np.inf
         return np.minimum(usual, most)
 
 
 def given_risk(chance: Any) -> float:
-    """The risk of a chance constraint that is about the true distribution, which is a number."""
+    """The risk of an out-of-sample chance constraint, which must be a number."""
     declaration = chance.declaration
     with inputs.naming(lambda: chance.name):
         declaration.check_certifiable(declaration.risk, np.ones(1))

@@ -1,13 +1,9 @@
 """Limits on how far samples are expanded, so that a request fails at once and not out of memory."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from pyomo_chance.problem.presolve import quantile_limits
-
-if TYPE_CHECKING:
-    from pyomo_chance.reader.reader import Reading
+from pyomo_chance.reader.reading import Reading
 
 # As Pyomo objects, or in a branch and bound, this number of rows takes about a gigabyte.
 MOST_ROWS = 250_000
@@ -25,8 +21,8 @@ def refuse_expansion(name: str, user: str, rows: int, coefficients: int) -> None
         )
 
 
-def refuse_large_samples(reading: "Reading", user: str) -> None:
-    """Counts the rows that big-M would need: those that a quantile bound does not remove."""
+def refuse_large_samples(reading: Reading, user: str) -> None:
+    """Refuse samples that give big-M too many rows, not counting those a quantile bound removes."""
     scenarios = reading.problem.scenarios
     if all(block.declaration.samples is None for block in reading.chances):
         return

@@ -13,18 +13,18 @@ from pyomo.core.kernel.base import ICategorizedObject
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.data import inputs
 from pyomo_chance.data.samples import Samples
-from pyomo_chance.declaration.active import Components, scenario_components
+from pyomo_chance.declaration.active import Components
 from pyomo_chance.declaration.declaration import scenario_of
 from pyomo_chance.declaration.template import Replaced, Survey, Template, template_of
 from pyomo_chance.problem.objective import Objective, Written
 from pyomo_chance.problem.problem import Derived, Problem
 from pyomo_chance.problem.program import Program, Variables
-from pyomo_chance.problem.scenarios import Chance, Scenarios, weights_of
+from pyomo_chance.problem.scenarios import Chance, weights_of
 from pyomo_chance.problem.sizes import size_of_values, small_sizes, with_tolerances
 from pyomo_chance.reader.assembly import Layout, Table, first_uses, lay_out
 from pyomo_chance.reader.columns import Columns
-from pyomo_chance.reader.parsing.allowance import NUMBERS_PER_ROW, require_room
 from pyomo_chance.reader.parsing.forms import Form
+from pyomo_chance.reader.parsing.memory import NUMBERS_PER_ROW, require_room
 from pyomo_chance.reader.parsing.pace import Pace
 from pyomo_chance.reader.parsing.pool import Extra, Pool
 from pyomo_chance.reader.parsing.sampled import SampleWalker
@@ -80,7 +80,10 @@ def read(
 
 
 def _few_draws(chances: list[Any]) -> dict[int, Samples]:
-    """A solve makes its own draws, so it is spared the copies of recourse for the fixed draw."""
+    """A few samples for each constraint with a distribution and recourse.
+
+    A solve makes its own draws, so copies of the recourse for all reference draws would be wasted.
+    """
     found = {}
     for chance in chances:
         declaration = chance.declaration
@@ -165,7 +168,7 @@ def read_constraints(survey: Survey, chances: list[Any]) -> Reading:
 
 class _Reader:
     def __init__(self, survey: Survey, pace: Pace, replaced: Replaced, split: bool = True) -> None:
-        self._survey, self._pace, self._check = survey, pace, pace.check
+        self._survey, self._pace = survey, pace
         self._replaced = set(map(id, replaced.constraints))
         self._pool = Pool({(id(variable), side) for variable, side in replaced.bounds})
         self._sharing = Sharing(self._pool)
@@ -212,12 +215,11 @@ class _Reader:
             self._add_budget(weights, risk)
         self._blocks.append(block)
         self._samples[id(block)] = declaration.samples if samples is None else samples
-        self._sources[id(block)] = []
         first_form, first_term = len(self._rows.table.forms), len(self._pool.terms)
         if template is None:
-            self._add_scenarios(block)
+            self._sources[id(block)] = self._rows.add_scenarios(self._scenario_walker, block)
         else:
-            self._add_samples(block, template)
+            self._sources[id(block)] = self._add_samples(block, template)
         # The declared number of samples decides, so that other samples give the same columns.
         operands = (form for term in self._pool.terms[first_term:] for form in term.operands)
         for forms in (self._rows.table.forms[first_form:], operands):
@@ -231,22 +233,14 @@ class _Reader:
                 " outside of the chance constraint.",
             )
 
-    def _add_scenarios(self, block: Any) -> None:
-        label = None
-        with inputs.naming(lambda: f"{block.name}, scenario {label}"):
-            for label in block.declaration.labels:
-                self._pace.step()
-                inside = scenario_components(block.scenario[label])
-                self._rows.add_scenario(self._scenario_walker, inside, self._sources[id(block)])
-
-    def _add_samples(self, block: Any, template: Template) -> None:
+    def _add_samples(self, block: Any, template: Template) -> list[Source]:
         samples = self._samples[id(block)]
         assert samples is not None
         with inputs.naming(lambda: block.name), np.errstate(all="ignore"):
             _refuse_changed_views(block)
             require_room(NUMBERS_PER_ROW * len(template.rows) * len(samples))
             walker = SampleWalker(self._scenario_walker, block, template, samples, self._survey)
-            self._rows.add_samples(walker, template, self._sources[id(block)])
+            return self._rows.add_samples(walker, template)
 
     def _add_budget(self, weights: Array, risk: Any) -> None:
         key = None
@@ -260,43 +254,41 @@ class _Reader:
         self._weights.append(weights)
 
     def finish(self, sizes_of: Callable[[Problem, Columns], Array] | None = None) -> Reading:
-        """`sizes_of` stands in for `small_sizes` where only a part of the model was read."""
-        pool, cost = self._pool, Table()
+        """Assemble the problem. `sizes_of` replaces `small_sizes` for a part of a model."""
+        pool, check, cost = self._pool, self._pace.check, Table()
         cost.add(self._cost)
         shared, unused = self._sharing.settle()
         for extra in (pool.variables[key] for key in shared):
-            self._deterministic.add_equality(
-                (extra.origin, None), pool.form(extra), extra.definition
-            )
+            source = (extra.origin, None)
+            self._deterministic.add_equality(source, pool.form(extra), extra.definition)
         columns = Columns.of(pool, unused)
         tables = [cost, self._deterministic.table, self._rows.table]
         definitions = _Definitions(columns, set(shared))
-        layout = lay_out(pool.terms, [*tables, *definitions.tables], columns, self._check)
+        layout = lay_out(pool.terms, [*tables, *definitions.tables], columns, check)
         written = (cost.functions(layout), self._cost.constant)
         chances = tuple(_placed(chance, columns) for chance in self._chances)
         variables = self._variables(columns, chances)
-        program = Program(
-            variables, Objective.of(*written), self._deterministic.constraints(layout)
-        )
-        self._check()
-        scenarios = self._scenarios(layout, chances, variables)
-        self._check()
+        constraints = self._deterministic.constraints(layout)
+        program = Program(variables, Objective.of(*written), constraints)
+        check()
+        scenarios = self._rows.scenarios(layout, np.concatenate(self._weights), chances, variables)
+        check()
         problem = Problem(
             program, scenarios, written=Written.of(*written), derived=definitions.derived(layout)
         )
         variables.start[:] = problem.with_derived(variables.start)
         sizes = small_sizes(problem) if sizes_of is None else sizes_of(problem, columns)
         return Reading(
-            *(
-                with_tolerances(problem, sizes),
-                sizes,
-                columns,
-                self._objective,
-                self._sense,
-                self._blocks,
-                self._samples,
-            ),
-            *(self._sources, self._deterministic.sources, first_uses(pool.terms, tables)),
+            problem=with_tolerances(problem, sizes),
+            sizes=sizes,
+            columns=columns,
+            objective=self._objective,
+            sense=self._sense,
+            chances=self._blocks,
+            samples=self._samples,
+            sources=self._sources,
+            deterministic_sources=self._deterministic.sources,
+            first_use=first_uses(pool.terms, tables),
         )
 
     def _variables(self, columns: Columns, chances: tuple[Chance, ...]) -> Variables:
@@ -307,18 +299,6 @@ class _Reader:
         crossed = [k for k, v in enumerate(columns.own) if id(v) in self._rows.crossed]
         variables.lower[crossed] = variables.upper[crossed]
         return variables
-
-    def _scenarios(
-        self, layout: Layout, chances: tuple[Chance, ...], variables: Variables
-    ) -> Scenarios:
-        bodies, (body, limit, starts) = self._rows.table.functions(layout), self._rows.arrays()
-        self._check()
-        origin, unset, weights = np.arange(len(body)), np.zeros(len(body)), self._weights
-        rows = Scenarios(
-            bodies, body, limit, unset, origin, starts, np.concatenate(weights), chances
-        )
-        rows = replace(rows, has_data=self._rows.has_data(rows, variables))
-        return replace(rows, limit=self._rows.settled_limits(rows, variables))
 
 
 class _Definitions:
@@ -342,7 +322,7 @@ class _Definitions:
 
 
 def _placed(chance: Chance, columns: Columns) -> Chance:
-    """With the column of a variable risk in place of its key."""
+    """The chance constraint, with the column of its variable risk in place of the key."""
     if chance.risk_variable is None:
         return chance
     return replace(chance, risk_variable=int(columns.first[chance.risk_variable]))

@@ -71,7 +71,7 @@ class Reading:
         return str(self.variables[column].name)
 
     def copies(self, chance: Any) -> tuple[list[Any], Array]:
-        """The variables of `recourse=` that stand in rows, and their columns, a row a sample."""
+        """The recourse variables that occur in rows, and their columns, one row per sample."""
         spans = [
             (extra.origin, span)
             for extra, span in self.columns.spans()
@@ -100,7 +100,7 @@ class Reading:
         return self.problem.with_derived(x)
 
     def current_values(self) -> Array:
-        """The variables' values. Copies, which no user can set, are solved for where they fail."""
+        """The variables' values. Where a sample fails, its recourse is solved for first."""
         problem, x = self.with_only_declared_recourse(), self.problem.variables.start
         # Recourse has no value if no solver saw it, as when its scenario's rows were removed.
         unset = np.isnan(x) & self._declared_recourse
@@ -118,22 +118,19 @@ class Reading:
         return problem.with_derived(held.snapped(recourse.complete(x, failed)))
 
     def require_values(self, x: Array, name: str) -> Array:
-        """Every variable that a scenario row depends on needs a value. The others get zero."""
+        """`x` with zero for NaN. It is an error if a scenario row depends on such a variable."""
         missing = np.isnan(x)
         if not missing.any():
             return x
         needed = np.zeros(len(x), dtype=bool)
-        for functions in (
-            self.problem.scenarios.bodies,
-            *(d.functions for d in self.problem.derived),
-        ):
-            needed[functions.support.indices] = True
-        for derived in self.problem.derived:
+        needed[self.problem.scenarios.bodies.support.indices] = True
+        # An auxiliary variable needs the ones that define it, and the later ones use the earlier.
+        for derived in reversed(self.problem.derived):
+            needed[derived.functions.support.indices] = True
             needed[derived.columns] = False
-        for column in np.flatnonzero(missing & needed).tolist():
-            raise ValueError(
-                f"{name}: {self.name(column)} has no value. Solve the model, or set one."
-            )
+        if (missing & needed).any():
+            variable = self.name(int((missing & needed).argmax()))
+            raise ValueError(f"{name}: {variable} has no value. Solve the model, or set one.")
         return np.nan_to_num(self.problem.with_derived(np.nan_to_num(x)))
 
     def source(self, row: int) -> Source:

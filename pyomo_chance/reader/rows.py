@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,24 +12,22 @@ from pyomo.core.expr import EqualityExpression, InequalityExpression
 from pyomo_chance.algebra.arrays import Array, no_indices
 from pyomo_chance.algebra.dense import side_by_side
 from pyomo_chance.data import inputs
-from pyomo_chance.declaration.active import Components
+from pyomo_chance.declaration.active import Components, scenario_components
 from pyomo_chance.declaration.relations import ordered_sides
 from pyomo_chance.declaration.template import Template
 from pyomo_chance.internals import members
 from pyomo_chance.problem.noise import differing_rows, spreads
 from pyomo_chance.problem.program import Constraints, Variables
-from pyomo_chance.problem.scenarios import Scenarios
+from pyomo_chance.problem.scenarios import Chance, Scenarios
 from pyomo_chance.problem.tolerances import constant_tolerance
 from pyomo_chance.reader.assembly import Layout, Table
-from pyomo_chance.reader.parsing.allowance import NUMBERS_PER_ROW, require_room
-from pyomo_chance.reader.parsing.forms import Form, difference, require_finite, scaled
+from pyomo_chance.reader.parsing.forms import NUMBER_TYPES, Form, difference, require_finite, scaled
 from pyomo_chance.reader.parsing.kinks import Piece
+from pyomo_chance.reader.parsing.memory import NUMBERS_PER_ROW, require_room
 from pyomo_chance.reader.parsing.pool import integer_bounds
 from pyomo_chance.reader.parsing.sampled import SampleWalker
 from pyomo_chance.reader.parsing.sos import SosRows
 from pyomo_chance.reader.parsing.walker import Walker
-
-_NUMBERS = frozenset({float, int, np.float64})
 
 # Where a row comes from: a component or a rule's key, and which of its `ordered_sides` it is. An
 # auxiliary row has no side.
@@ -37,7 +36,7 @@ Row = tuple[Source, Form, Form]
 
 
 def _limit(left: Form, right: Form, walker: Walker) -> Any:
-    """What the variable part may reach. Infinity means that the row always holds."""
+    """The right-hand side, once all constants are there. Infinity means that the row is void."""
     plain = left.constant.__class__ is float and left.constant == 0
     limit = right.constant if plain else right.constant - left.constant
     if not (limit > -math.inf if isinstance(limit, float) else np.isfinite(limit).all()):
@@ -129,59 +128,68 @@ class DeterministicRows:
 
 
 class ScenarioRows:
-    """The rows of all scenarios. `crossed` has the `id` of variables with crossed bounds."""
+    """Collects the rows of all scenarios.
+
+    `crossed` has the `id` of each scenario's variable whose lower bound is above its upper one.
+    """
 
     def __init__(self) -> None:
         self.table = Table()
         self.crossed: set[int] = set()
         self._bodies: dict[tuple[Form | None, Form | None], int] = {}
         self._body, self._limit, self._sizes = [no_indices()], [np.empty(0)], [no_indices()]
-        self._closed = self._numbers = 0
+        self._count = self._numbers = 0
         # The rows without variables, and their scales.
         self._constant: list[tuple[Array, Any]] = []
+        # For each chance constraint with samples: its first row, and which rows hold data.
         self._marks: list[tuple[int, Array]] = []
-        self._open: tuple[list[int], list[float], list[int]] = ([], [], [])
 
-    def add_scenario(self, walker: Walker, inside: Components, sources: list[Source]) -> None:
-        """Add one scenario's block, and append where each of its rows is from to `sources`."""
-        bodies, limits, sizes = self._open
-        before = len(bodies)
-        for walker.source in inside.constraints:
-            relation = walker.source.expr
-            body, limit = self._known_row(walker, relation)
-            if body is None:
-                self._add_rows(walker, _rows(walker, walker.source, relation), sources)
-            else:
-                bodies.append(body)
-                limits.append(limit)
-                sources.append((walker.source, 0))
-        self._add_rows(walker, self._of_sets_and_bounds(walker, inside), sources)
-        sizes.append(len(bodies) - before)
+    def add_scenarios(self, walker: Walker, chance: Any) -> list[Source]:
+        """Add the scenario blocks of a chance constraint, and return where each row is from."""
+        bodies, limits, ends, sources = list[int](), list[float](), [0], list[Source]()
+
+        def add(rows: Iterable[Row]) -> None:
+            for source, left, right in rows:
+                limit = _limit(left, right, walker)
+                if limit < math.inf:
+                    if not left.coefficients and not right.coefficients:
+                        row = np.array([self._count + len(bodies)])
+                        self._constant.append((row, _size(left, right)))
+                    bodies.append(self._shared_body(walker, left, right))
+                    limits.append(limit)
+                    sources.append(source)
+
+        label = None
+        with inputs.naming(lambda: f"{chance.name}, scenario {label}"):
+            for label in chance.declaration.labels:
+                walker.pace.step()
+                inside = scenario_components(chance.scenario[label])
+                for walker.source in inside.constraints:
+                    relation = walker.source.expr
+                    body, limit = self._known_row(walker, relation)
+                    if body is None:
+                        add(_rows(walker, walker.source, relation))
+                    else:
+                        bodies.append(body)
+                        limits.append(limit)
+                        sources.append((walker.source, 0))
+                add(self._of_sets_and_bounds(walker, inside))
+                ends.append(len(bodies))
+        self._append(np.array(bodies, dtype=int), np.array(limits, dtype=float), np.diff(ends))
+        return sources
 
     def _known_row(self, walker: Walker, relation: Any) -> tuple[int | None, float]:
         """A short cut for the commonest row: a number, and a body that an earlier row had."""
         if relation.__class__ is not InequalityExpression:
             return None, 0.0
         left, right = relation.args
-        is_lower_bound = left.__class__ in _NUMBERS
+        is_lower_bound = left.__class__ in NUMBER_TYPES
         form = walker.known(right if is_lower_bound else left)
-        if form is None or not (is_lower_bound or right.__class__ in _NUMBERS):
+        if form is None or not (is_lower_bound or right.__class__ in NUMBER_TYPES):
             return None, 0.0
         body = self._bodies.get((None, form) if is_lower_bound else (form, None))
         limit = form.constant - left if is_lower_bound else right - form.constant
         return body if math.isfinite(limit) else None, limit
-
-    def _add_rows(self, walker: Walker, rows: Iterable[Row], sources: list[Source]) -> None:
-        bodies, limits, _ = self._open
-        for source, left, right in rows:
-            limit = _limit(left, right, walker)
-            if limit < math.inf:
-                if not left.coefficients and not right.coefficients:
-                    row = np.array([self._closed + len(bodies)])
-                    self._constant.append((row, _size(left, right)))
-                bodies.append(self._shared_body(walker, left, right))
-                limits.append(limit)
-                sources.append(source)
 
     def _of_sets_and_bounds(self, walker: Walker, inside: Components) -> Iterator[Row]:
         if inside.sos:
@@ -195,10 +203,9 @@ class ScenarioRows:
                     self.crossed.add(id(variable))
                     yield (variable, None), Form({}, float(lower)), Form({}, float(upper))
 
-    def add_samples(self, walker: SampleWalker, template: Template, sources: list[Source]) -> None:
-        """Add all samples, and append where each row of one sample is from to `sources`."""
-        self._close()
-        count, pool = walker.count, walker.pool
+    def add_samples(self, walker: SampleWalker, template: Template) -> list[Source]:
+        """Add all samples, and return where each row of one sample is from."""
+        count, pool, sources = walker.count, walker.pool, []
         firsts, steps, limits, marks, sizes = list[int](), [], [], [], {}
         with _naming(lambda: walker.source, walker.chance):
             for source, left, right in _of_template(walker, template):
@@ -219,18 +226,30 @@ class ScenarioRows:
         self._numbers += walker.numbers_in_terms()
         require_room(self._numbers)
         for place, size in sizes.items():
-            self._constant.append((self._closed + place + len(firsts) * np.arange(count), size))
-        self._marks.append((self._closed, np.tile(np.array(marks, dtype=bool), count)))
+            self._constant.append((self._count + place + len(firsts) * np.arange(count), size))
+        self._marks.append((self._count, np.tile(np.array(marks, dtype=bool), count)))
         body = np.arange(count)[:, None] * np.array(steps, dtype=int) + np.array(firsts, dtype=int)
         self._append(body.ravel(), side_by_side(limits, count).ravel(), np.full(count, len(firsts)))
+        return sources
 
-    def arrays(self) -> tuple[Array, Array, Array]:
-        """The body and limit of each row, and where each scenario's rows start."""
-        self._close()
-        starts = np.concatenate([[0], np.cumsum(np.concatenate(self._sizes))])
-        return np.concatenate(self._body), np.concatenate(self._limit), starts
+    def scenarios(
+        self, layout: Layout, weights: Array, chances: tuple[Chance, ...], variables: Variables
+    ) -> Scenarios:
+        """All rows, as yet without their tolerances."""
+        rows = Scenarios(
+            bodies=self.table.functions(layout),
+            body=np.concatenate(self._body),
+            limit=np.concatenate(self._limit),
+            tolerance=np.zeros(self._count),
+            origin=np.arange(self._count),
+            starts=np.concatenate([[0], np.cumsum(np.concatenate(self._sizes))]),
+            weights=weights,
+            chances=chances,
+        )
+        rows = replace(rows, has_data=self._has_data(rows, variables))
+        return replace(rows, limit=self._settled_limits(rows, variables))
 
-    def has_data(self, scenarios: Scenarios, variables: Variables) -> Array:
+    def _has_data(self, scenarios: Scenarios, variables: Variables) -> Array:
         """Which rows hold uncertain data. Where a rule built the scenarios, those that differ."""
         marks, by_rule = np.zeros(len(scenarios.body), bool), np.ones(len(scenarios.body), bool)
         for first, own in self._marks:
@@ -243,8 +262,8 @@ class ScenarioRows:
             marks[rows] = differs | (np.bincount(chance, differs) == 0)[chance]
         return marks
 
-    def settled_limits(self, scenarios: Scenarios, variables: Variables) -> Array:
-        """The limits, with zero for each row without variables whose sides all but agree."""
+    def _settled_limits(self, scenarios: Scenarios, variables: Variables) -> Array:
+        """The limits, with zero where a row has no variables and its sides agree to rounding."""
         limit = scenarios.limit
         if not self._constant:
             return limit
@@ -267,21 +286,16 @@ class ScenarioRows:
             require_finite(form, walker.samples)
             table, rows = self.table, self.table.rows
             body = table.add(form, -1.0 if turned else 1.0) if form.count else table.share(form)
+            # Forms that were built for one row never come again, so do not hoard their keys.
             if body >= rows or len(self._bodies) < 2 * rows:
                 self._bodies[key] = body
         return body
-
-    def _close(self) -> None:
-        bodies, limits, sizes = self._open
-        if sizes:
-            self._append(np.array(bodies, dtype=int), np.array(limits, float), np.array(sizes))
-            self._open = ([], [], [])
 
     def _append(self, body: Array, limit: Array, sizes: Array) -> None:
         self._body.append(body)
         self._limit.append(limit)
         self._sizes.append(sizes)
-        self._closed += len(body)
+        self._count += len(body)
 
 
 def is_component(key: Any) -> bool:

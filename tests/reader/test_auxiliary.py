@@ -118,6 +118,33 @@ def test_a_total_shortfall_over_many_products(form):
     assert pyo.value(m.cost) == pytest.approx(8 * 8 - 4)
 
 
+@pytest.mark.parametrize("function", [pyo.log, pyo.sqrt, pyo.acosh, lambda a: a**0.3 / a])
+def test_a_branch_that_a_sample_does_not_take_may_be_undefined(function):
+    def rule(m, d):
+        return [m.x * pyo.exp(pyo.Expr_if(d[0] >= 0, 2 * pyo.sqrt(function(d[0] * m.x)), 0)) >= 1]
+
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=2)
+    declare(m, "samples", np.array([[-1.0], [0.9], [2.0]]), rule, 0)
+    problem = read(m).problem
+    assert m.cc.violated() == []
+    assert np.isfinite(problem.scenarios.bodies.jacobian(problem.variables.start).data).all()
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_long_sum_of_kinks_may_be_undefined_in_a_dropped_scenario(form):
+    def rule(m, d):
+        return [sum(abs(pyo.log(m.x - d[0]) + k) for k in range(6)) <= 20]
+
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=1)
+    declare(m, form, np.array([[0.0], [0.5], [1.0], [4.0]]), rule, 0.5)
+    reading = read(m)
+    count = recount(reading.problem, reading.point({}))
+    assert count.feasible
+    assert count.failed.tolist() == [False, False, True, True]
+
+
 def lines(form, count, named=True):
     rng = np.random.default_rng(0)
     weights, table = rng.uniform(0.5, 1.5, (4, 200)), rng.uniform(1, 2, (count, 2))

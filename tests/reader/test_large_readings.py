@@ -81,7 +81,7 @@ def test_too_many_rows_are_refused_before_they_are_stored(indexed):
 
 
 def test_one_long_row_is_refused_while_it_is_read(monkeypatch):
-    monkeypatch.setattr("pyomo_chance.reader.parsing.allowance._MOST_NUMBERS", 100_000)
+    monkeypatch.setattr("pyomo_chance.reader.parsing.memory.MOST_NUMBERS", 100_000)
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(500))
     m.cc = ChanceConstraint(
@@ -93,6 +93,15 @@ def test_one_long_row_is_refused_while_it_is_read(monkeypatch):
             read(m)
 
     assert peak_bytes(refused) < 2e6
+
+
+def test_many_short_constraints_beside_a_long_one_take_little_memory():
+    m, keywords = pyo.ConcreteModel(), {"samples": [1, 2, 3], "risk": 0}
+    m.x = pyo.Var(range(500))
+    m.each = ChanceConstraint(range(50), rule=lambda m, i, d: m.x[i] >= d, **keywords)
+    m.all = ChanceConstraint(rule=lambda m, d: [x >= d for x in m.x.values()], **keywords)
+    # Arrays by family must not grow with the product of the two numbers.
+    assert read(m).problem.scenarios.family.max() == 549
 
 
 def test_progress_rises_to_its_total():

@@ -15,8 +15,9 @@ from pyomo_chance.data.samples import Samples
 
 @dataclass(slots=True, eq=False)
 class Form:
-    """Variable j has the key j in `coefficients`, and term k has the key ~k.
+    """A constant plus a weighted sum of variables and nonlinear terms.
 
+    In `coefficients`, variable j has the key j, and term k the negative key ~k.
     `count` is the number of samples over which the coefficients vary, or 0.
     """
 
@@ -27,9 +28,10 @@ class Form:
 
 @dataclass(frozen=True, slots=True)
 class Term:
-    """`count` is the number of samples over which the term varies, or 0.
+    """A nonlinear operation on forms.
 
-    `source` is the component in which it was first met.
+    `count` is the number of samples over which it varies, or 0, and `source` is the component in
+    which it was first met.
     """
 
     operation: str | External
@@ -38,7 +40,8 @@ class Term:
     source: Any
 
 
-ZERO = Form({}, 0.0)
+# The types of plain numbers, for the fast paths that compare a node's class.
+NUMBER_TYPES = frozenset({float, int, np.float64})
 
 
 def add(total: Form, part: Form) -> None:
@@ -71,29 +74,22 @@ def difference(left: Form, right: Form) -> Form:
 
 def mixed(condition: Any, first: Form, second: Form) -> Form:
     """`first` in the samples where the condition is true, and `second` in the others."""
-    coefficients = {
-        key: np.where(
-            condition, first.coefficients.get(key, 0.0), second.coefficients.get(key, 0.0)
-        )
-        for key in first.coefficients | second.coefficients
-    }
+    a, b = first.coefficients, second.coefficients
+    coefficients = {key: np.where(condition, a.get(key, 0.0), b.get(key, 0.0)) for key in a | b}
     constant = np.where(condition, first.constant, second.constant)
     return Form(coefficients, constant, len(condition) if coefficients else 0)
 
 
 def _times(factor: Any, number: Any) -> Any:
-    """Spares a copy of a column of samples."""
+    """`factor * number`, without copying a column of samples only to multiply it by 1."""
     return factor if number.__class__ is float and number == 1 else factor * number
 
 
 def require_finite(form: Form, samples: Samples | None) -> None:
     numbers = form.coefficients.values()
     varies = form.count and np.ndarray in map(type, numbers)
-    if (
-        not varies
-        and form.constant.__class__ is float
-        and math.isfinite(sum(numbers, form.constant))
-    ):
+    is_plain = not varies and form.constant.__class__ is float
+    if is_plain and math.isfinite(sum(numbers, form.constant)):
         return
     for number in (form.constant, *numbers):
         # A column of the samples is read-only, and has been checked.
@@ -101,14 +97,9 @@ def require_finite(form: Form, samples: Samples | None) -> None:
             continue
         finite = np.isfinite(number)
         if not finite.all():
-            where = (
-                f" in sample {samples.labels[int(finite.argmin())]}"
-                if samples and finite.ndim
-                else ""
-            )
-            raise ValueError(
-                f"a coefficient or constant is {np.ravel(number)[finite.argmin()]}{where}."
-            )
+            first = int(finite.argmin())
+            where = f" in sample {samples.labels[first]}" if samples and finite.ndim else ""
+            raise ValueError(f"a coefficient or constant is {np.ravel(number)[first]}{where}.")
 
 
 def _is_column(number: Any) -> bool:
@@ -116,7 +107,7 @@ def _is_column(number: Any) -> bool:
 
 
 def identity(form: Form) -> tuple[Any, ...] | None:
-    """What equal forms have in common; None if the form varies by sample."""
+    """A hashable key that equal forms share, or None if the form varies by sample."""
     if form.count or form.constant.__class__ is np.ndarray:
         return None
     return (form.constant, *form.coefficients.items())

@@ -1,8 +1,8 @@
 """Turn a row with abs, max or min into the plain rows that it amounts to.
 
 `max(a, b) + c <= 0` holds exactly if `a + c <= 0` and `b + c <= 0` do. The same goes for abs, and
-for min with a negative weight. In an objective, each such kink becomes a variable that is at least
-each of its cases.
+for min with a negative weight. We call such a term a kink, and a and b its cases. In an objective
+or a long sum, a kink becomes an epigraph variable, which is at least each of its cases.
 """
 
 import itertools
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_chance.algebra.arrays import ROUNDING_ERROR
-from pyomo_chance.reader.parsing.forms import ZERO, Form, add, difference, scaled
+from pyomo_chance.reader.parsing.forms import Form, add, difference, scaled
 from pyomo_chance.reader.parsing.pool import KINKS, Extra, Pool
 
 # A sum of k kinks is 2**k rows. Beyond this many, each kink gets a variable that bounds it.
@@ -29,7 +29,7 @@ class Piece(NamedTuple):
 
 
 class Splitter:
-    """`extra(term_count)` makes the variable that stands for a kink."""
+    """Splits rows at their kinks. `extra(count)` makes an epigraph variable for `count` samples."""
 
     def __init__(self, pool: Pool, extra: Callable[[int], Extra]) -> None:
         self._pool, self._extra = pool, extra
@@ -51,7 +51,7 @@ class Splitter:
         return self._replaced(cost, variables) if cases else cost, self._split(rows, set(cases))
 
     def _split(self, pieces: list[Piece], bounded: set[int]) -> Iterator[Piece]:
-        """`bounded` has the kinks whose variables have their rows already."""
+        """Split until no convex kink is left. The kinks in `bounded` have their epigraph rows."""
         # Each pending row comes with the number of rows that its relation has become so far.
         pending = [(piece, 1) for piece in pieces]
         while pending:
@@ -110,12 +110,12 @@ class Splitter:
             self._variables[key] = self._pool.form(extra)
         return self._variables[key]
 
-    def _bounding(self, key: int, cases: list[Any]) -> Iterator[Piece]:
-        """The variable of a kink is at least each of its cases, or for min at most."""
+    def _bounding(self, key: int, cases: list[Form]) -> Iterator[Piece]:
+        """The epigraph rows: the kink's variable is at least each case, or for min at most."""
         for case in reversed(cases):
             excess = difference(case, self._variables[key])
             excess.constant = case.constant
-            yield Piece(scaled(excess, self._sign(key)), ZERO, auxiliary=True)
+            yield Piece(scaled(excess, self._sign(key)), Form({}, 0.0), auxiliary=True)
 
 
 def _flattened(pool: Pool, forms: Iterable[Form], operation: Any) -> list[Form]:
@@ -137,7 +137,7 @@ def kink_of_choice(pool: Pool, test: tuple[Form, Form], then: Form, other: Form)
     """Whether `then if test[0] <= test[1] else other` is always the "max" or "min" of the two."""
     for operation in ("max", "min"):
         firsts, seconds = (_flattened(pool, [form], operation) for form in (then, other))
-        # On each side of the test, each case that is passed over must be outdone by a chosen one.
+        # On each side of the test, a case of the chosen branch must dominate each of the other.
         sides = ((firsts, seconds, test[::-1]), (seconds, firsts, test))
         if all(
             any(_implies(side, (a, b) if operation == "max" else (b, a)) for a in chosen)

@@ -12,7 +12,10 @@ from pyomo_chance.reader.parsing.pool import Pool
 
 
 class Operations:
-    """`source` is the component that is being read, and `count` the number of `samples`."""
+    """The walker's arithmetic.
+
+    `source` is the component that is being read, and `count` is the number of `samples`.
+    """
 
     def __init__(self, pool: Pool, pace: Pace) -> None:
         self.pool, self.pace = pool, pace
@@ -57,12 +60,9 @@ class Operations:
     def _apply(self, operation: str | External, *operands: Form) -> Form:
         if not any(operand.coefficients for operand in operands):
             numbers = [operand.constant for operand in operands]
+            function = operation if isinstance(operation, External) else NUMPY[operation]
             with np.errstate(all="ignore"):
-                result = (
-                    operation(*numbers)
-                    if isinstance(operation, External)
-                    else NUMPY[operation](*numbers)
-                )
+                result = function(*numbers)
             return Form({}, result if any(map(np.ndim, numbers)) else float(np.ravel(result)[0]))
         self.pace.check()
         for operand in operands:

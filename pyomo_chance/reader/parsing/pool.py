@@ -10,9 +10,11 @@ from pyomo_chance.algebra.shape import External
 from pyomo_chance.internals import own_bounds
 from pyomo_chance.reader.parsing.forms import Form, Term, identity
 
+# The piecewise linear operations, at which a row can be split.
 KINKS = frozenset({"abs", "max", "min"})
-# An integer variable's bound of 2.9999999999 means 3.
-_INTEGRALITY = 1e-9
+# An integer variable's bound of 2.9999999999 means 3, but 2.999999 may be meant to exclude it.
+_BOUND_ROUNDING = 1e-9
+# The types of bounds that need no evaluation.
 PLAIN_BOUNDS = frozenset({float, int, type(None)})
 
 
@@ -41,7 +43,11 @@ class Extra:
 
 
 class Pool:
-    """`loosened` has the `id` and side of each bound that holds only as a scenario's row."""
+    """Gives each variable and term its key.
+
+    `loosened` has the variable's `id` and the side of each bound that holds uncertain data. Such a
+    bound is a scenario row, and is ignored here.
+    """
 
     def __init__(self, loosened: set[tuple[int, str]]) -> None:
         self.variables: list[Any] = []
@@ -87,7 +93,7 @@ class Pool:
         return variable.count if variable.__class__ is Extra else 0
 
     def has_data(self, *forms: Form) -> bool:
-        """Whether a sample's numbers stand in one of the forms or in any of their terms."""
+        """Whether uncertain data occurs in one of the forms, or inside any of their terms."""
         pending, seen = list(forms), set[int]()
         for form in pending:
             if form.constant.__class__ is np.ndarray:
@@ -101,7 +107,7 @@ class Pool:
         return False
 
     def recounted(self, coefficients: dict[int, Any], constant: Any) -> Form:
-        """A form whose `count` is found anew, after entries have been taken out."""
+        """A form of these numbers, with the `count` that they imply."""
         counts = (max(np.size(n) * np.ndim(n), self.count(key)) for key, n in coefficients.items())
         return Form(coefficients, constant, int(max(counts, default=0)))
 
@@ -147,4 +153,4 @@ class Pool:
 
 
 def integer_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
-    return np.ceil(lower - _INTEGRALITY), np.floor(upper + _INTEGRALITY)
+    return np.ceil(lower - _BOUND_ROUNDING), np.floor(upper + _BOUND_ROUNDING)

@@ -12,8 +12,8 @@ from pyomo.core.expr import LinearExpression, MonomialTermExpression
 from pyomo_chance.data.samples import Samples
 from pyomo_chance.declaration.template import Survey, Template
 from pyomo_chance.internals import own_bounds
-from pyomo_chance.reader.parsing.allowance import require_room
 from pyomo_chance.reader.parsing.forms import Form, add, require_finite
+from pyomo_chance.reader.parsing.memory import require_room
 from pyomo_chance.reader.parsing.pool import PLAIN_BOUNDS, Extra, integer_bounds
 from pyomo_chance.reader.parsing.walker import Walker
 
@@ -41,7 +41,7 @@ class SampleWalker(Walker):
         return Extra(self.source, chance=self.chance, count=count, is_recourse=True)
 
     def numbers_in_terms(self) -> int:
-        """The numbers that the arguments of this walker's terms will take."""
+        """How many numbers the arguments of this walker's terms will need."""
         terms = self.pool.terms[self._first_term :]
         return sum(t.count * len(form.coefficients) for t in terms for form in t.operands)
 
@@ -60,7 +60,7 @@ class SampleWalker(Walker):
         return form
 
     def _sum(self, node: Any) -> Form:
-        """Adds `c * x` in place, also where c is a sample's number and x a copy.
+        """Read a sum, with a fast path for `c * x` even where c is uncertain or x is recourse.
 
         A model of many hours is mostly such sums, and a form for each part would double the time.
         """

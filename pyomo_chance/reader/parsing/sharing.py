@@ -5,23 +5,20 @@ stays one, tied to its definition by a deterministic equality, or is put back in
 """
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from typing import Any
 
+from pyomo_chance.problem.sizes import SMALL
 from pyomo_chance.reader.parsing.forms import Form, add, scaled
 from pyomo_chance.reader.parsing.pool import Extra, Pool
 
 # A shorter Expression saves too little to be worth a variable.
 _SHORTEST = 8
-# A variable that fewer rows use does not repay its equality.
-_FEWEST_USES = 10
-# Nor does one that saves fewer coefficients than this in each row.
-_LEAST_SAVING_PER_USE = 4
+# A variable and its equality must cut the number of coefficients by at least this factor.
+_LEAST_RATIO = 4
 # Below this total saving the rows are cheap anyway, and they give tighter bounds as they are.
 _LEAST_SAVING = 200_000
-# Where all coefficients are below this, their size stays in the rows, whose tolerance it sets.
-_TINY = 1e-3
 
 
 class Sharing:
@@ -31,7 +28,8 @@ class Sharing:
         self._known: dict[Any, int] = {}
         self._forms: dict[int, Form] = {}
         self._uses: Counter[int] = Counter()
-        self._savings: dict[int, float] = {}
+        # The coefficients that each Expression would take if it were multiplied out.
+        self._expanded: defaultdict[int, float] = defaultdict(float)
         self._lengths: dict[tuple[int, ...], int] = {}
 
     def stand_in(self, expression: Any, form: Form) -> Form:
@@ -43,7 +41,9 @@ class Sharing:
         is_finite = math.isfinite(sum(coefficients.values()))
         if not is_finite or not size or not self._definitions.keys().isdisjoint(coefficients):
             return form
-        unit = 2.0 ** math.floor(math.log2(size)) if size < _TINY else 1.0  # A power of 2 is exact.
+        # Small coefficients leave their size in the rows, whose tolerance it sets. The unit is a
+        # power of 2, so that dividing by it is exact.
+        unit = 2.0 ** math.floor(math.log2(size)) if size < SMALL else 1.0
         identity = (*coefficients, *coefficients.values())
         if identity not in self._known:
             definition = scaled(Form(coefficients, 0.0), 1 / unit)
@@ -52,7 +52,7 @@ class Sharing:
         return Form({self._known[identity]: unit}, form.constant)
 
     def tally(self, forms: Iterable[Form], samples: int) -> None:
-        """Note what the variables save in these forms, of which some stand for `samples` rows."""
+        """Count the uses of the variables. A form that varies by sample is `samples` rows."""
         for form in forms if self._definitions else ():
             keys = tuple(key for key in form.coefficients if key in self._definitions)
             if not keys:
@@ -62,19 +62,14 @@ class Sharing:
                 inside = (self._definitions[key].coefficients for key in keys)
                 self._lengths[keys] = len(set().union(*inside))
             rows = samples if form.count else 1
-            saving = rows * (self._lengths[keys] / len(keys) - 1)
             for key in keys:
                 self._uses[key] += rows
-                self._savings[key] = self._savings.get(key, 0.0) + saving
+                self._expanded[key] += rows * self._lengths[keys] / len(keys)
 
     def settle(self) -> tuple[list[int], set[int]]:
         """Put back the Expressions that save too little. Returns the kept keys and the rest."""
-        kept = [
-            key
-            for key, uses in sorted(self._uses.items())
-            if uses >= _FEWEST_USES and self._savings[key] >= _LEAST_SAVING_PER_USE * uses
-        ]
-        if sum(self._savings[key] for key in kept) < _LEAST_SAVING:
+        kept = [key for key in sorted(self._uses) if self._pays(key)]
+        if sum(self._expanded[key] - self._uses[key] for key in kept) < _LEAST_SAVING:
             kept = []
         dropped = self._definitions.keys() - kept
         for form in self._forms.values() if dropped else ():
@@ -84,3 +79,7 @@ class Sharing:
                 add(total, scaled(self._definitions[key], old[key]))
             form.coefficients = total.coefficients
         return kept, dropped
+
+    def _pays(self, key: int) -> bool:
+        shared = self._uses[key] + len(self._definitions[key].coefficients)
+        return self._expanded[key] >= _LEAST_RATIO * shared

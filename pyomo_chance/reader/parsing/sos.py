@@ -14,7 +14,7 @@ from pyomo_chance.reader.parsing.walker import Walker
 
 
 class SosRows:
-    """`relations` are those that hold beside the sets, for members that lack a bound."""
+    """Writes the rows of sets. A member without a bound gets one from the `relations`."""
 
     def __init__(self, walker: Walker, relations: Iterable[Any]) -> None:
         self._walker, self._pool, self._relations = walker, walker.pool, relations

@@ -10,31 +10,21 @@ import numpy as np
 from pyomo.common.numeric_types import check_if_numeric_type
 from pyomo.core import expr, value
 from pyomo.core.base.external import PythonCallbackFunction
+from pyomo.core.expr import MonomialTermExpression, PowExpression, ProductExpression
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pyomo_chance.algebra.shape import External
 from pyomo_chance.data.symbol import SampleValue
 from pyomo_chance.declaration.declaration import scenario_of
 from pyomo_chance.internals import external_function, has_gradient
-from pyomo_chance.reader.parsing.forms import (
-    Form,
-    add,
-    mixed,
-    scaled,
-)
+from pyomo_chance.reader.parsing.forms import NUMBER_TYPES, Form, add, mixed, scaled
 from pyomo_chance.reader.parsing.kinks import Splitter, kink_of_choice
 from pyomo_chance.reader.parsing.operations import Operations
 from pyomo_chance.reader.parsing.pace import Pace
 from pyomo_chance.reader.parsing.pool import Extra, Pool
 from pyomo_chance.reader.parsing.sharing import Sharing
 
-_MONOMIAL, _PRODUCT, _POWER = (
-    expr.MonomialTermExpression,
-    expr.ProductExpression,
-    expr.PowExpression,
-)
-_NUMBERS = {float, int, np.float64}
-# Each level takes a few of Python's thousand frames.
+# Deeper expressions are read in stages, as each level takes a few of Python's thousand frames.
 _MAX_DEPTH = 50
 # A sum with more products of two variables is gathered into one product for each variable.
 _MANY_PRODUCTS = 100
@@ -77,7 +67,7 @@ class Walker(Operations):
         return self._forms.get(id(node))
 
     def read_passing(self, node: Any) -> Form:
-        """Read an expression that nothing else holds on to, so that its `id` could be reused."""
+        """Read a temporary expression, and keep it alive so that its `id` is not reused."""
         self._passing.append(node)
         depth = self._depth
         form = self.read(node)
@@ -130,20 +120,15 @@ class Walker(Operations):
             return self._sum
         if isinstance(node, expr.NegationExpression):
             return lambda negation: scaled(self._read(negation.args[0]), -1.0)
+        relations = (expr.InequalityExpression, expr.RangedExpression, expr.EqualityExpression)
         for kinds, reader in (
-            (_PRODUCT, self._product),
+            (ProductExpression, self._product),
             (expr.DivisionExpression, self._division),
-            (_POWER, self._power),
-            (
-                expr.UnaryFunctionExpression,
-                lambda n: self._apply(n.getname(), self._read(n.args[0])),
-            ),
+            (PowExpression, self._power),
+            (expr.UnaryFunctionExpression, self._function),
             ((MaxExpression, MinExpression), self._extreme),
             (expr.Expr_ifExpression, self._choice),
-            (
-                (expr.InequalityExpression, expr.RangedExpression, expr.EqualityExpression),
-                self._truth,
-            ),
+            (relations, self._truth),
             (expr.ExternalFunctionExpression, self._external),
         ):
             if isinstance(node, kinds):
@@ -185,12 +170,12 @@ class Walker(Operations):
         pairs: list[tuple[float, int, int]] = []
         for part in node.args:
             kind, key = part.__class__, None
-            if kind is _MONOMIAL:
+            if kind is MonomialTermExpression:
                 factor, variable = part.args
                 key = columns.get(id(variable))
-            elif kind is _PRODUCT:
+            elif kind is ProductExpression:
                 factor, power = part.args
-                if power.__class__ is _POWER:
+                if power.__class__ is PowExpression:
                     variable, exponent = power.args
                     if exponent.__class__ is int and exponent == 2:
                         key = squares.get(id(variable))
@@ -212,12 +197,12 @@ class Walker(Operations):
     def _pair(self, left: Any, right: Any) -> tuple[float, int, int] | None:
         """The number and the columns of `c * x * y`, if both variables have been seen."""
         factor = 1.0
-        if left.__class__ is _MONOMIAL:
+        if left.__class__ is MonomialTermExpression:
             factor, left = left.args
-        elif right.__class__ is _PRODUCT:
+        elif right.__class__ is ProductExpression:
             factor, (left, right) = left, right.args
         first, second = self._columns.get(id(left)), self._columns.get(id(right))
-        if first is None or second is None or factor.__class__ not in _NUMBERS:
+        if first is None or second is None or factor.__class__ not in NUMBER_TYPES:
             return None
         return factor, first, second
 
@@ -226,9 +211,7 @@ class Walker(Operations):
         total = Form({}, 0.0)
         # Scenario rows share their terms. In any other row, fewer and longer terms are better.
         if len(pairs) > _MANY_PRODUCTS and self.sharing is None:
-            partners: defaultdict[int, defaultdict[int, float]] = defaultdict(
-                lambda: defaultdict(float)
-            )
+            partners: dict[int, dict[int, float]] = defaultdict(lambda: defaultdict(float))
             for factor, first, second in pairs:
                 partners[first][second] += factor
             for first, own in partners.items():
@@ -236,9 +219,8 @@ class Walker(Operations):
             return total
         for factor, first, second in pairs:
             if (key := self._pairs.get((first, second))) is None:
-                (key,) = self._multiply(
-                    *(Form({j: 1.0}, 0.0) for j in (first, second))
-                ).coefficients
+                product = self._multiply(Form({first: 1.0}, 0.0), Form({second: 1.0}, 0.0))
+                (key,) = product.coefficients
                 self._pairs[first, second] = key
             total.coefficients[key] = total.coefficients.get(key, 0.0) + factor
         return total
@@ -249,11 +231,14 @@ class Walker(Operations):
     def _division(self, node: Any) -> Form:
         return self._divide(self._read(node.args[0]), self._read(node.args[1]))
 
+    def _function(self, node: Any) -> Form:
+        return self._apply(node.getname(), self._read(node.args[0]))
+
     def _power(self, node: Any) -> Form:
         variable, exponent = node.args
-        if exponent.__class__ not in _NUMBERS or id(variable) not in self._columns:
+        if exponent.__class__ not in NUMBER_TYPES or id(variable) not in self._columns:
             return self._raised(self._read(variable), self._read(exponent))
-        # Each row has its own x**3, and all are one term.
+        # Each row has its own node for x**3, so look the power up by its variable.
         if (power := self._powers.get((id(variable), exponent))) is None:
             power = self._raised(self._read(variable), self._read(exponent))
             self._powers[id(variable), exponent] = power
@@ -292,9 +277,7 @@ class Walker(Operations):
     def _external(self, node: Any) -> Form:
         function = external_function(node)
         # A Python callback's last argument is Pyomo's own key for it.
-        hidden = tuple(
-            value(node.args[-1]) for _ in range(isinstance(function, PythonCallbackFunction))
-        )
+        hidden = (value(node.args[-1]),) if isinstance(function, PythonCallbackFunction) else ()
         operands = [self._read(part) for part in node.args[: len(node.args) - len(hidden)]]
         external = External(function.name, _Call(function, hidden), has_gradient(function))
         return self._apply(self.pool.external(function, external), *operands)
