@@ -108,21 +108,21 @@ def _distinct(sources: list[Any]) -> Iterator[str]:
 def copy_of(view: Any, item: Any) -> Any:
     """The view's counterpart of a variable or block of the model, which is created if missing.
 
-    The view stands for all blocks around the chance constraint. If several of those have a Var or
-    Block of one name, the nearest keeps it, and each further one gets another prefix `outer_`.
+    The view stands for all blocks around the chance constraint, so their names can clash. The
+    component that is copied later then gets the prefix `other_`.
     """
     around = blocks_around(view.parent_block())
     if item.parent_block() is None or any(item is block for block in around):
         return view
     component = item.parent_component()
     home, name = component.parent_block(), component.local_name
-    nearer = around[: around.index(home)] if home in around else []
-    name = "outer_" * sum(isinstance(b.component(name), pyo.Var | pyo.Block) for b in nearer) + name
-    block = copy_of(view, home)
-    own = block.component(name)
+    block, level = copy_of(view, home), around.index(home) if home in around else None
+    while (own := block.component(name)) is not None and getattr(own, "_home", level) != level:
+        name = f"other_{name}"
     if own is None:
         kind = pyo.Var if isinstance(component, pyo.Var) else pyo.Block
         own = kind(pyo.Any, dense=False) if component.is_indexed() else kind()
+        own._home = level  # Which of the blocks around it the original is in.
         block.add_component(name, own)
     return own[item.index()] if component.is_indexed() else own
 

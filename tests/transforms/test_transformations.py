@@ -166,7 +166,7 @@ def test_recourse_of_one_name_in_two_blocks_gets_two_copies(name, expected):
         uncertain=m.demand, recourse=[m.y, m.plant.y], samples=range(1, 11), risk=0.2
     )
     assert highs(transformed(name, m)) == pytest.approx(expected, abs=1e-4)
-    assert (m.plant.cc.scenario[7].outer_y.ub, m.plant.cc.scenario[7].y.ub) == (1, 3)
+    assert (m.plant.cc.scenario[7].y.ub, m.plant.cc.scenario[7].other_y.ub) == (1, 3)
 
 
 def test_a_risk_that_is_assigned_too_late_warns():
