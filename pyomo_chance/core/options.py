@@ -45,7 +45,7 @@ MAPPING = Check("a dict", lambda value: isinstance(value, Mapping))
 
 
 def option(default: Any, check: Check, help: str) -> Any:
-    """An option whose default is None accepts None as well."""
+    """Declare an option. If its default is None, it accepts None as well."""
     return field(default=default, metadata={"check": check, "help": help})
 
 
@@ -53,13 +53,8 @@ def option(default: Any, check: Check, help: str) -> Any:
 class Options:
     seed: int = option(0, SEED, "Seed of all random choices.")
     ipopt_options: Mapping[str, Any] | None = option(None, MAPPING, "Passed to Ipopt.")
-    executor: Any = field(
-        default=None,
-        kw_only=True,
-        metadata={
-            "check": EXECUTOR,
-            "help": "An executor or a Dask client for the scenarios' recourse problems.",
-        },
+    executor: Any = option(
+        None, EXECUTOR, "An executor or a Dask client for the scenarios' recourse problems."
     )
 
     def __post_init__(self) -> None:

@@ -20,6 +20,10 @@ class Ending(enum.Enum):
     ITERATION_LIMIT = enum.auto()
     INTERRUPTED = enum.auto()
 
+    @property
+    def is_limit(self) -> bool:
+        return self in (Ending.TIME_LIMIT, Ending.ITERATION_LIMIT, Ending.INTERRUPTED)
+
 
 @dataclass(frozen=True)
 class Iteration:

@@ -1,5 +1,6 @@
 """Send each program to the engine that suits it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,15 +12,21 @@ from pyomo_chance.algebra.shape import SMOOTH
 from pyomo_chance.engines import ipopt
 from pyomo_chance.engines.clock import Clock, Stopped
 from pyomo_chance.engines.integrality import made_integer
-from pyomo_chance.engines.solution import LARGEST, Limits, OptionError, Solution, Status, crashed
+from pyomo_chance.engines.solution import (
+    INFINITY,
+    LARGEST,
+    Limits,
+    OptionError,
+    Solution,
+    Status,
+    crashed,
+)
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.recount import deterministic_violation
 
 SCIP_OPERATIONS = (SMOOTH - {"asin", "acos", "atan"}) | {"abs", "max", "min"}
-# The engines refuse such a cost, and SCIP prints an error.
-_INFINITE_COST = 1e20
 # The cost of calling an engine at all, as a number of coefficients.
-_SIZE_OF_A_CALL = 3000
+SIZE_OF_A_CALL = 3000
 
 
 class _Price(NamedTuple):
@@ -45,10 +52,12 @@ class Tally:
     """What all engines of a run did. `faults` holds what crashed ones said.
 
     `work` stands in for time, but is the same in every run, so budgets in it keep answers
-    repeatable. Twenty million units take about a second.
+    repeatable. Twenty million units take about a second. A branch and bound without a watch of its
+    own stops once `work` would pass `limit`.
     """
 
     work: float = 0.0
+    limit: float = math.inf
     faults: list[str] = field(default_factory=list)
 
     def note(self, solution: Solution) -> None:
@@ -57,7 +66,7 @@ class Tally:
 
 
 class Engine:
-    """One sequence of related programs."""
+    """Solves a sequence of related programs, each from where the last one ended."""
 
     def __init__(
         self,
@@ -71,7 +80,7 @@ class Engine:
     def solve(
         self,
         program: Program,
-        search: Limits | None = None,
+        limits: Limits | None = None,
         *,
         extends: bool = False,
         prove: bool = False,
@@ -80,7 +89,7 @@ class Engine:
 
         `extends` promises that the matrix is the last one's, with new rows and their new columns.
         """
-        limits = search or Limits()
+        limits = limits or Limits()
         solution = self._solve_once(program, limits, extends, prove)
         if not program.has_integers:
             return solution
@@ -91,17 +100,20 @@ class Engine:
             lambda part: self._solve_once(part, limits, False, prove), program, solution, limits.gap
         )
 
-    def _solve_once(self, program: Program, search: Limits, extends: bool, prove: bool) -> Solution:
+    def _solve_once(self, program: Program, limits: Limits, extends: bool, prove: bool) -> Solution:
         self.clock.check()
         variables, rows = program.variables, program.constraints
         if (variables.lower > variables.upper).any() or (rows.lower > rows.upper).any():
             return Solution(Status.INFEASIBLE)
         if (variables.lower == variables.upper).all():
             return _evaluate(program)
-        if abs(program.objective.cost).max() >= _INFINITE_COST:
-            return Solution(Status.FAILED)
+        if abs(program.objective.cost).max() >= INFINITY:
+            return Solution(Status.FAILED)  # The engines refuse it, and SCIP prints an error.
+        if limits.watch is None and self._tally.limit < math.inf:
+            left = self._tally.limit - self._tally.work
+            limits = replace(limits, watch=lambda _, work: work > left)
         try:
-            solution = self._dispatch(program, search, extends, prove)
+            solution = self._dispatch(program, limits, extends, prove)
         except (OptionError, Stopped):
             raise
         except Exception as error:  # PySCIPOpt raises plain Exceptions
@@ -112,26 +124,26 @@ class Engine:
             return Solution(Status.FAILED)
         return solution.without_proof() if _is_out_of_range(program, solution) else solution
 
-    def _dispatch(self, program: Program, search: Limits, extends: bool, prove: bool) -> Solution:
-        if search.separator is not None:
-            return self._scip(program, search)
+    def _dispatch(self, program: Program, limits: Limits, extends: bool, prove: bool) -> Solution:
+        if limits.separator is not None:
+            return self._scip(program, limits)
         if program.is_linear:
-            return self._highs.solve(program, search, extends)
+            return self._highs.solve(program, limits, extends)
         if program.is_convex_quadratic and not program.has_integers:
             solution = self._piqp.solve(program)
             if solution.status is not Status.FAILED:
                 return solution
-        if prove or program.has_integers or not program.is_smooth:
-            return self._scip(program, search)
+        if _needs_branching(program, prove):
+            return self._scip(program, limits)
         solution = ipopt.solve(program, self.clock, self._ipopt_options)
         if solution.x is not None and program.is_convex_quadratic:
             return replace(solution, status=Status.OPTIMAL)
         return solution
 
-    def _scip(self, program: Program, search: Limits) -> Solution:
+    def _scip(self, program: Program, limits: Limits) -> Solution:
         from pyomo_chance.engines.scip.model import solve
 
-        return solve(program, self.clock, search)
+        return solve(program, self.clock, limits)
 
     @cached_property
     def _highs(self) -> Any:
@@ -162,25 +174,30 @@ def _is_out_of_range(program: Program, solution: Solution) -> bool:
     return bool(np.abs(values).max() > LARGEST)
 
 
+def _kind(program: Program, prove: bool) -> str:
+    if program.is_linear:
+        return "MILP" if program.has_integers else "LP"
+    if program.is_convex_quadratic and not program.has_integers:
+        return "QP"
+    return "MINLP" if _needs_branching(program, prove) else "NLP"
+
+
+def _needs_branching(program: Program, prove: bool) -> bool:
+    return prove or program.has_integers or not program.is_smooth
+
+
 def _work(program: Program, solution: Solution, prove: bool) -> float:
     variables, hessian = program.variables, program.objective.hessian
     free = int((variables.lower < variables.upper).sum())
-    size = _SIZE_OF_A_CALL + program.constraints.functions.entries + free
+    size = SIZE_OF_A_CALL + program.constraints.functions.entries + free
     size += 0 if hessian is None else hessian.nnz // 4
-    if program.is_linear:
-        price = _PRICES["MILP" if program.has_integers else "LP"]
-    elif program.is_convex_quadratic and not program.has_integers:
-        price = _PRICES["QP"]
-    else:
-        price = _PRICES[
-            "MINLP" if prove or program.has_integers or not program.is_smooth else "NLP"
-        ]
+    price = _PRICES[_kind(program, prove)]
     step = price.per_step + price.per_step_and_entry * size
     return price.per_entry * size + step * solution.iterations
 
 
 def _evaluate(program: Program) -> Solution:
-    """A program with nothing left to choose."""
+    """Solve a program whose variables are all fixed."""
     x = program.variables.lower
     value = program.objective.value(x)
     if deterministic_violation(program.constraints, x) > 0 or not np.isfinite(value):

@@ -15,6 +15,7 @@ from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.solution import ABSOLUTE_GAP, Limits, OptionError, Solution, Status
 from pyomo_chance.engines.threads import own_threads
 from pyomo_chance.problem.program import Program
+from pyomo_chance.problem.tolerances import ENGINE_ERROR, MIP_ERROR
 
 _MODEL = highspy.HighsModelStatus
 _STATUSES = {
@@ -30,8 +31,8 @@ _STATUSES = {
 }
 _OPTIONS = {
     "output_flag": False,
-    "primal_feasibility_tolerance": 1e-9,
-    "dual_feasibility_tolerance": 1e-9,
+    "primal_feasibility_tolerance": ENGINE_ERROR,
+    "dual_feasibility_tolerance": ENGINE_ERROR,
     # Smaller coefficients are dropped without a word.
     "small_matrix_value": 1e-12,
 }
@@ -58,61 +59,59 @@ class Highs:
         self._clock = clock
         self._kept: Any = None
 
-    def solve(self, program: Program, search: Limits, extends: bool = False) -> Solution:
+    def solve(self, program: Program, limits: Limits, extends: bool = False) -> Solution:
         """`extends` promises that the matrix only gained rows, and columns that only they use."""
-        solution = self._run(program, search, extends)
+        solution = self._run(program, limits, extends)
         if solution.status is Status.FAILED or (
-            solution.status is Status.INFEASIBLE and self._has_point_after_all(program, search)
+            solution.status is Status.INFEASIBLE and self._has_point_after_all(program, limits)
         ):
             # Presolve can fail on a program that the simplex method solves.
-            solution = self._run(program, _without_presolve(search))
+            solution = self._run(program, _without_presolve(limits))
         if solution.status is Status.UNBOUNDED:
             # HiGHS says this of a ray alone, whether or not there is a feasible point.
-            feasible = self._run(program.without_objective(), search)
+            feasible = self._run(program.without_objective(), limits)
             return solution if feasible.x is not None else Solution(feasible.status)
         return solution
 
-    def _has_point_after_all(self, program: Program, search: Limits) -> bool:
-        """Presolve can call an unbounded program infeasible, and one with nearly implied bounds."""
-        checks = [search] if _can_run_away(program) else []
-        if search.nodes is None:  # Only such a search ends in a claim.
-            checks.append(replace(_without_presolve(search), nodes=_RECHECK_NODES))
+    def _has_point_after_all(self, program: Program, limits: Limits) -> bool:
+        """Double-check "infeasible", which presolve can say wrongly.
+
+        It does so of some unbounded programs, and of some with nearly implied bounds.
+        """
+        checks = [limits] if _can_run_away(program) else []
+        if limits.nodes is None:  # Only such a search ends in a claim.
+            checks.append(replace(_without_presolve(limits), nodes=_RECHECK_NODES))
         bare = program.without_objective()
         return any(self._run(bare, check).x is not None for check in checks)
 
-    def _run(self, program: Program, search: Limits, extends: bool = False) -> Solution:
+    def _run(self, program: Program, limits: Limits, extends: bool = False) -> Solution:
         reused = extends and self._kept is not None and not program.has_integers
-        highs = _extend(program, *self._kept) if reused else self._load(program, search)
+        highs = _extend(program, *self._kept) if reused else self._load(program, limits)
         self._kept = None
         if highs is None:
             return Solution(Status.FAILED)
         # The limit applies to the sum of all runs of one instance.
-        own_limit = float(search.options.get("time_limit", np.inf))
-        seconds = min(self._clock.remaining, search.seconds, own_limit)
+        own_limit = float(limits.options.get("time_limit", np.inf))
+        seconds = min(self._clock.remaining, limits.seconds, own_limit)
         highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
-        with own_threads() if "threads" in search.options else nullcontext():
+        with own_threads() if "threads" in limits.options else nullcontext():
             highs.run()
         solution = _result(highs, program)
         if not program.has_integers and solution.status in (Status.OPTIMAL, Status.INFEASIBLE):
             self._kept = (highs, program.constraints.upper)
         return solution
 
-    def _load(self, program: Program, search: Limits) -> Any:
+    def _load(self, program: Program, limits: Limits) -> Any:
         highs = highspy.Highs()
-        if search.tee:  # HiGHS itself writes past sys.stdout, where a notebook would miss it.
+        if limits.tee:  # HiGHS itself writes past sys.stdout, where a notebook would miss it.
             highs.cbLogging.subscribe(lambda event: print(event.message, end="", flush=True))
-        options = {**_OPTIONS, **(_search_options(search) if program.has_integers else {})}
-        for name, value in {**options, **search.options}.items():
-            if (
-                highs.setOptionValue(name, value) == highspy.HighsStatus.kError
-                and name in search.options
-            ):
+        options = {**_OPTIONS, **(_search_options(limits) if program.has_integers else {})}
+        for name, value in {**options, **limits.options}.items():
+            refused = highs.setOptionValue(name, value) == highspy.HighsStatus.kError
+            if refused and name in limits.options:
                 raise OptionError(f"HiGHS does not accept the option {name}={value!r}.")
-        variables, rows, matrix = (
-            program.variables,
-            program.constraints,
-            program.constraints.functions.linear,
-        )
+        variables, rows = program.variables, program.constraints
+        matrix = rows.functions.linear
         status = highs.passModel(
             *(len(variables), len(rows), matrix.nnz),
             *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)),
@@ -130,8 +129,8 @@ class Highs:
 
         if program.has_integers:
             highs.cbMipInterrupt.subscribe(poll)
-            _subscribe_watch(highs, search, matrix.nnz)
-            if report := search.on_solution:
+            _subscribe_watch(highs, limits, matrix.nnz)
+            if report := limits.on_solution:
                 highs.cbMipImprovingSolution.subscribe(
                     lambda event: report(np.array(event.data_out.mip_solution))
                 )
@@ -230,9 +229,12 @@ def keep_to_one_thread() -> None:
     _thread.threads = 1
 
 
-def _subscribe_watch(highs: Any, search: Limits, entries: int) -> None:
-    """HiGHS reports no simplex steps. It calls after a round of cuts or after a batch of nodes."""
-    watch, offer, work, nodes = search.watch, search.offer, 0.0, 0
+def _subscribe_watch(highs: Any, limits: Limits, entries: int) -> None:
+    """Connect the limits' `watch` and `offer` to HiGHS's callbacks.
+
+    HiGHS reports no simplex steps, so work is estimated from its rounds of cuts and its nodes.
+    """
+    watch, offer, work, nodes = limits.watch, limits.offer, 0.0, 0
 
     def report(event: Any) -> None:
         nonlocal work, nodes
@@ -253,8 +255,8 @@ def _subscribe_watch(highs: Any, search: Limits, entries: int) -> None:
         highs.cbMipUserSolution.subscribe(supply)
 
 
-def _without_presolve(search: Limits) -> Limits:
-    return replace(search, options={**search.options, "presolve": "off"})
+def _without_presolve(limits: Limits) -> Limits:
+    return replace(limits, options={**limits.options, "presolve": "off"})
 
 
 def _can_run_away(program: Program) -> bool:
@@ -264,19 +266,19 @@ def _can_run_away(program: Program) -> bool:
     )
 
 
-def _search_options(search: Limits) -> dict[str, Any]:
+def _search_options(limits: Limits) -> dict[str, Any]:
     options: dict[str, Any] = {
-        "mip_rel_gap": search.gap,
+        "mip_rel_gap": limits.gap,
         "mip_abs_gap": ABSOLUTE_GAP,
-        "mip_feasibility_tolerance": search.tolerance,
-        "primal_feasibility_tolerance": 1e-7,
-        "dual_feasibility_tolerance": 1e-7,
-        "output_flag": search.tee,
+        "mip_feasibility_tolerance": limits.tolerance,
+        "primal_feasibility_tolerance": MIP_ERROR,
+        "dual_feasibility_tolerance": MIP_ERROR,
+        "output_flag": limits.tee,
         "log_to_console": False,
     }
-    if search.nodes is not None:
-        options["mip_max_nodes"] = search.nodes
-    if search.light:
+    if limits.nodes is not None:
+        options["mip_max_nodes"] = limits.nodes
+    if limits.light:
         options |= {
             "mip_allow_restart": False,
             "mip_heuristic_run_feasibility_jump": False,
@@ -290,12 +292,8 @@ def _search_options(search: Limits) -> dict[str, Any]:
 
 def _extend(program: Program, highs: Any, upper: Array) -> Any:
     """Turn the engine's program, whose rows have these `upper` sides, into the new one."""
-    variables, rows, matrix = (
-        program.variables,
-        program.constraints,
-        program.constraints.functions.linear,
-    )
-    width, known = len(variables), highs.getNumRow()
+    variables, rows = program.variables, program.constraints
+    matrix, width, known = rows.functions.linear, len(variables), highs.getNumRow()
     if added := width - highs.getNumCol():
         nothing = np.zeros(added)
         highs.addCols(

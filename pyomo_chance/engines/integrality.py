@@ -12,19 +12,18 @@ import numpy as np
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.engines.solution import ABSOLUTE_GAP, Solution, Status
 from pyomo_chance.problem.program import Program
+from pyomo_chance.problem.tolerances import ENGINE_ERROR
 
 Solve = Callable[[Program], Solution]
 
 # Each branch is a whole mixed-integer solve, so the search gives up its proof after this many.
 _MOST_BRANCHES = 40
-# Rounding may worsen a row by the engines' own tolerance on a linear program, and no more.
-_HARMLESS = 1e-9
 
 
 def made_integer(solve: Solve, program: Program, solution: Solution, gap: float) -> Solution:
     """`solution` if it survives rounding, and otherwise the best point that does.
 
-    It branches on the variables that lean on the tolerance, and fixes them exactly.
+    It branches on the variables that exploit the integrality tolerance, and fixes them exactly.
     """
     if solution.x is None or _leaning(program, solution.x) is None:
         return solution
@@ -60,7 +59,7 @@ def _leaning(program: Program, x: Array) -> int | None:
         values = np.nan_to_num(rows.functions.values(point), nan=np.finfo(float).max)
         return np.minimum(rows.upper - values, values - rows.lower)
 
-    broken = np.flatnonzero(slack(rounded) < np.minimum(slack(x), 0) - _HARMLESS)
+    broken = np.flatnonzero(slack(rounded) < np.minimum(slack(x), 0) - ENGINE_ERROR)
     if not len(broken):
         return None
     effect = abs(rows.functions.take(broken).jacobian(x)).sum(axis=0) * abs(x - rounded)

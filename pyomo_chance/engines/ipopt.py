@@ -8,27 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.algebra.arrays import ACCUMULATED_ERROR, Array
 from pyomo_chance.engines.clock import Clock
-from pyomo_chance.engines.solution import OptionError, Solution, Status, with_time_limit
+from pyomo_chance.engines.solution import LARGEST, OptionError, Solution, Status, with_time_limit
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.recount import deterministic_violation
+from pyomo_chance.problem.tolerances import ENGINE_ERROR
 
-# Ipopt cannot meet a row more closely than this share of its largest coefficient, and would try
-# until its iterations run out.
-_ROUNDING = 1e-12
 OPTIONS: dict[str, Any] = {
     # Or an ipopt.opt in the working folder, meant for another program, would override all of these.
     "option_file_name": "",
     "print_level": 0,
     "sb": "yes",
     "tol": 1e-8,
-    "constr_viol_tol": 1e-9,
-    "acceptable_constr_viol_tol": 1e-9,
+    "constr_viol_tol": ENGINE_ERROR,
+    "acceptable_constr_viol_tol": ENGINE_ERROR,
     # By default Ipopt widens every bound a little, and returns points outside the real ones.
     "bound_relax_factor": 0.0,
     "mu_strategy": "adaptive",
-    "diverging_iterates_tol": 1e13,
+    "diverging_iterates_tol": LARGEST,
     "max_iter": 500,
     # Without this, a NaN in a derivative reaches MUMPS, which can crash the process.
     "check_derivatives_for_naninf": "yes",
@@ -78,7 +76,9 @@ def solve(program: Program, clock: Clock, options: Mapping[str, Any]) -> Solutio
     start = start + _NUDGE * (1 + abs(start)) * np.random.default_rng(0).uniform(0.5, 1, len(start))
     start = np.clip(start, variables.lower, variables.upper)
     nudged = replace(program, variables=replace(variables, start=start))
-    rounding = _ROUNDING * float(abs(program.constraints.functions.linear.data).max(initial=0.0))
+    # Ipopt cannot meet a row more closely than rounding allows, and would use up its iterations.
+    largest = float(abs(program.constraints.functions.linear.data).max(initial=0.0))
+    rounding = ACCUMULATED_ERROR * largest
     reachable = {name: max(OPTIONS[name], rounding) for name in OPTIONS if "constr_viol" in name}
     given = {k: v.item() if isinstance(v, np.generic) else v for k, v in options.items()}
     if given.get("linear_solver") == "ma97":

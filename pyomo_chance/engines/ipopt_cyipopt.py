@@ -31,7 +31,8 @@ _INVALID_OPTION = -12
 _COUNTS = re.compile(
     r"(iters?|iter_max|level|steps|trigger|soc|resets|history|order|percent|scaling|method)$"
 )
-# Dense arguments can make the table of the Hessian's entries longer; a sparse product then serves.
+# Most entries in the table from curvatures to the Hessian, for memory's sake. Beyond that, each
+# Hessian is a sparse product.
 _LONGEST_TABLE = 5e6
 
 
@@ -100,11 +101,8 @@ def _jacobian_entries(functions: Functions) -> _Entries:
 
 class _Callbacks:
     def __init__(self, program: Program, clock: Clock) -> None:
-        self._objective, self._rows, self._clock = (
-            program.objective,
-            program.constraints.functions,
-            clock,
-        )
+        self._objective, self._rows = program.objective, program.constraints.functions
+        self._clock = clock
         self._jacobian, self.iterations = _jacobian_entries(self._rows), 0
         width, curved = self._rows.width, self._objective.curved
         # The objective's curved part is the last row of this stack.

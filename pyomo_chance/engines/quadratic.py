@@ -14,20 +14,16 @@ from pyomo_chance.engines.highs import Highs
 from pyomo_chance.engines.solution import Limits, Solution, Status
 from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.program import Constraints, Program, Variables
+from pyomo_chance.problem.tolerances import ENGINE_ERROR, TOLERANCE
 
-# Holding variables back saves more than a second solve costs from this many variables on.
+# Fixing variables at their bounds saves more than a second solve costs from this many on.
 _SCREENED_WIDTH = 60
 # It also needs this share of them to rest at a bound.
 _RESTING_SHARE = 1 / 3
-# This many resting variables stay free anyway, as the likeliest to move.
-_SPARE = 5
-# On a wide program, this share of them stays free as well.
-_SPARE_SHARE = 0.05
-# A reduced cost above this size holds a variable at its bound.
-_FIRM = 1e-8
-# A reduced cost that pulls a held variable inside by more than PIQP's tolerance frees it.
-_PULLING = 1e-9
-# Those held by less than this share of the strongest pull are freed too, which saves rounds.
+# This share of the resting variables stays free, those with the smallest reduced costs.
+_SPARE_SHARE = 0.1
+# A variable is also freed if its reduced cost is under this share of the worst violation, since
+# it would probably cost another round.
 _NEARLY_PULLING = 0.5
 # An interior point ends this near a bound, as a share of its size.
 _NEAR_BOUND = 1e-7
@@ -35,16 +31,13 @@ _NEAR_BOUND = 1e-7
 _DENSE_SPEED = 8
 # The operations that a sparse factorisation spends on each row and column, whatever its entries.
 _SPARSE_OVERHEAD = 100
-# PIQP's tolerances, a tenth of what the recount allows on the scaled problem, and its iterations.
 _SETTINGS = {
-    "eps_abs": 1e-9,
-    "eps_duality_gap_abs": 1e-9,
+    "eps_abs": ENGINE_ERROR,
+    "eps_duality_gap_abs": ENGINE_ERROR,
     "eps_rel": 1e-11,
     "eps_duality_gap_rel": 1e-10,
     "max_iter": 100,
 }
-# A ray within the unit box must lower the objective by this much to be more than noise.
-_RAY_GAIN = 1e-6
 
 
 class _Data(NamedTuple):
@@ -60,8 +53,9 @@ class _Data(NamedTuple):
 
 
 class Piqp:
-    """Holds back the variables that rested firmly at a bound last time, until they want to move.
+    """Solves convex quadratic programs on a working set of the variables.
 
+    Those that rested at a bound last time are held there until their reduced costs change sign.
     In most solutions few variables are off their bounds, and the work grows as their number cubed.
     """
 
@@ -75,22 +69,15 @@ class Piqp:
         assert hessian is not None
         if _dense_is_faster(len(variables), len(rows), hessian.nnz, matrix.nnz):
             hessian, matrix = hessian.toarray(), matrix.toarray()
-        data = _Data(
-            hessian,
-            objective.cost,
-            matrix,
-            rows.lower,
-            rows.upper,
-            variables.lower,
-            variables.upper,
-        )
+        sides, box = (rows.lower, rows.upper), (variables.lower, variables.upper)
+        data = _Data(hessian, objective.cost, matrix, *sides, *box)
         side = self._resting_sides(program)
         while True:
             found = _solve_with_some_held(data, side)
             if found is None:
                 # A ray of the smaller program is a ray of the whole one.
                 held = variables.fixed(side != 0, _resting_values(data, side))
-                status = diagnose(replace(program, variables=held), self._clock)
+                status = _diagnose(replace(program, variables=held), self._clock)
                 if status is Status.UNBOUNDED or not side.any():
                     return Solution(status)
                 side[:] = 0
@@ -99,7 +86,7 @@ class Piqp:
             self._last = x
             self._reduced_costs = hessian @ x + objective.cost + multipliers @ matrix
             pressure = side * self._reduced_costs
-            if not (pressure < -_PULLING).any():
+            if not (pressure < -ENGINE_ERROR).any():
                 return Solution(Status.OPTIMAL, x, multipliers, objective.value(x) - gap)
             side[pressure <= -_NEARLY_PULLING * pressure.min()] = 0
 
@@ -117,13 +104,13 @@ class Piqp:
         # It ends the nearer to a bound the harder it is pushed against it.
         near = np.maximum(costs, _NEAR_BOUND * abs(np.nan_to_num(x)).max(initial=0.0))
         side = np.select([x <= variables.lower + near, x >= variables.upper - near], [1.0, -1.0])
-        side[:known] *= side[:known] * self._reduced_costs[:known] > _FIRM
+        side[:known] *= side[:known] * self._reduced_costs[:known] > ENGINE_ERROR
         rows = np.bincount(program.constraints.functions.linear.indices, minlength=width)
         side[(rows == 1) & (np.diff(hessian.indptr) == 0)] = 0
         resting = np.flatnonzero(side)
         if width < _SCREENED_WIDTH or len(resting) < _RESTING_SHARE * width:
             return 0 * side
-        side[resting[smallest(costs[resting], _SPARE + int(_SPARE_SHARE * len(resting)))]] = 0
+        side[resting[smallest(costs[resting], int(_SPARE_SHARE * len(resting)))]] = 0
         return side
 
 
@@ -137,12 +124,13 @@ def _solve_with_some_held(data: _Data, side: Array) -> tuple[Array, Array, float
     if side.any():
         shift = data.matrix @ x
         data = _Data(
-            *(
-                data.hessian[free][:, free],
-                (data.cost + data.hessian @ x)[free],
-                data.matrix[:, free],
-            ),
-            *(data.row_lower - shift, data.row_upper - shift, data.lower[free], data.upper[free]),
+            hessian=data.hessian[free][:, free],
+            cost=(data.cost + data.hessian @ x)[free],
+            matrix=data.matrix[:, free],
+            row_lower=data.row_lower - shift,
+            row_upper=data.row_upper - shift,
+            lower=data.lower[free],
+            upper=data.upper[free],
         )
     hessian, matrix, equal = data.hessian, data.matrix, data.row_lower == data.row_upper
     if isinstance(matrix, np.ndarray):
@@ -151,16 +139,9 @@ def _solve_with_some_held(data: _Data, side: Array) -> tuple[Array, Array, float
         solver, convert = piqp.SparseSolver(), sp.csc_matrix
     for name, value in _SETTINGS.items():
         setattr(solver.settings, name, value)
-    solver.setup(
-        *(convert(hessian), data.cost, convert(matrix[equal]), data.row_upper[equal]),
-        *(
-            convert(matrix[~equal]),
-            data.row_lower[~equal],
-            data.row_upper[~equal],
-            data.lower,
-            data.upper,
-        ),
-    )
+    equalities = (convert(matrix[equal]), data.row_upper[equal])
+    inequalities = (convert(matrix[~equal]), data.row_lower[~equal], data.row_upper[~equal])
+    solver.setup(convert(hessian), data.cost, *equalities, *inequalities, data.lower, data.upper)
     if solver.solve() != piqp.PIQP_SOLVED:
         return None
     result, multipliers = solver.result, np.zeros(len(equal))
@@ -179,16 +160,15 @@ def _dense_is_faster(width: int, rows: int, hessian_entries: int, matrix_entries
     return dense < _DENSE_SPEED * sparse
 
 
-def diagnose(program: Program, clock: Clock) -> Status:
+def _diagnose(program: Program, clock: Clock) -> Status:
     """Why a convex quadratic program has no solution, proven by linear programs."""
     feasible = Highs(clock).solve(program.without_objective(), Limits())
     if feasible.x is None:
         return feasible.status
     variables, rows, objective = program.variables, program.constraints, program.objective
-    lower, upper = (
-        np.where(np.isinf(variables.lower), -1.0, 0),
-        np.where(np.isinf(variables.upper), 1.0, 0),
-    )
+    # The objective falls without end only along a ray of the rows on which it has no curvature.
+    lower = np.where(np.isinf(variables.lower), -1.0, 0)
+    upper = np.where(np.isinf(variables.upper), 1.0, 0)
     cone = replace(
         rows,
         lower=np.where(np.isinf(rows.lower), -np.inf, 0),
@@ -196,7 +176,6 @@ def diagnose(program: Program, clock: Clock) -> Status:
     )
     rays = Program(Variables.of(len(variables), lower, upper), Objective(objective.cost), cone)
     assert objective.hessian is not None
-    ray = Highs(clock).solve(
-        rays.with_constraints(Constraints.equal(Functions(objective.hessian), 0)), Limits()
-    )
-    return Status.UNBOUNDED if ray.solved and ray.bound < -_RAY_GAIN else Status.FAILED
+    flat = Constraints.equal(Functions(objective.hessian), 0)
+    ray = Highs(clock).solve(rays.with_constraints(flat), Limits())
+    return Status.UNBOUNDED if ray.solved and ray.bound < -TOLERANCE else Status.FAILED

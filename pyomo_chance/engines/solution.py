@@ -1,4 +1,4 @@
-"""What goes to an engine beside the program, and what comes back."""
+"""The limits that an engine is given with a program, and the solution that it returns."""
 
 import enum
 import math
@@ -8,9 +8,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.problem.tolerances import MIP_ERROR
 
 # Objectives closer than this are the same to the engines.
 ABSOLUTE_GAP = 1e-9
+# The engines take a number of this size for infinite.
+INFINITY = 1e20
 # Beyond this size a value is so near the engines' infinity that their proofs fail.
 LARGEST = 1e13
 # Some engines refuse a time limit of zero.
@@ -56,6 +59,7 @@ class Solution:
         return self.status in (Status.UNBOUNDED, Status.DIVERGED)
 
     def without_proof(self) -> "Solution":
+        """The same point, with no claim of optimality or infeasibility and no bound."""
         weaker = {Status.INFEASIBLE: Status.FAILED, Status.OPTIMAL: Status.LIMIT}
         return replace(self, status=weaker.get(self.status, self.status), bound=-math.inf)
 
@@ -90,7 +94,7 @@ class Limits:
     gap: float = 1e-6
     nodes: int | None = None
     seconds: float = math.inf
-    tolerance: float = 1e-7
+    tolerance: float = MIP_ERROR
     light: bool = False
     tee: bool = False
     options: Mapping[str, Any] = field(default_factory=dict)
@@ -112,8 +116,6 @@ def with_time_limit(options: Mapping[str, Any], name: str, seconds: float) -> di
     """The options with the limit `name` set to `seconds`, unless they have a shorter one."""
     seconds = min(max(seconds, _SHORTEST_LIMIT), _LONGEST_LIMIT)
     given = options.get(name, seconds)
-    # What is no number is left for the engine to refuse.
-    return {
-        **options,
-        name: min(float(given), seconds) if isinstance(given, numbers.Real) else given,
-    }
+    # A value that is not a number is left for the engine to refuse.
+    limit = min(float(given), seconds) if isinstance(given, numbers.Real) else given
+    return {**options, name: limit}

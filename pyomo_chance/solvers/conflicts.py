@@ -12,23 +12,20 @@ from typing import Any
 import numpy as np
 
 from pyomo_chance.algebra.arrays import Array, no_indices, unit_rows
+from pyomo_chance.data.labels import listed
 from pyomo_chance.engines.clock import Clock, Stopped
 from pyomo_chance.engines.engine import Engine
 from pyomo_chance.problem.presolve import hopeless
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Program, Variables
 from pyomo_chance.problem.scaling import scale
-from pyomo_chance.problem.tolerances import TOLERANCE
+from pyomo_chance.problem.tolerances import ENGINE_ERROR, TOLERANCE
 from pyomo_chance.reader.reading import Reading
 
 # An LP with more coefficients takes longer than anyone would wait for a remark.
 _MOST_ENTRIES = 300_000
 # For the same reason, the diagnosis is given up after these seconds.
 _SECONDS = 2.0
-# A list in a message is cut off after this many names.
-_MOST_NAMES = 6
-# A smaller multiplier is the engine's noise.
-_NOISE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,12 +92,12 @@ def _conflict(problem: Problem, rows: Array, engine: Engine) -> _Conflict | None
     solution = engine.solve(Program(program.variables, program.objective, elastic))
     if solution.x is None or solution.multipliers is None or solution.x[width] <= TOLERANCE:
         return None
-    used = np.unique(origin[solution.multipliers > _NOISE])
+    used = np.unique(origin[solution.multipliers > ENGINE_ERROR])
     reduced_costs = solution.multipliers @ sides.functions.linear
     return _Conflict(
         used[used < len(deterministic)],
         rows[used[used >= len(deterministic)] - len(deterministic)],
-        np.flatnonzero(abs(reduced_costs) > _NOISE),
+        np.flatnonzero(abs(reduced_costs) > ENGINE_ERROR),
         solution.x[:width],
     )
 
@@ -131,6 +128,4 @@ def _scenario_name(reading: Reading, scenario: int) -> str:
 
 
 def _listed(names: Iterable[str]) -> str:
-    distinct = list(dict.fromkeys(names))
-    more = len(distinct) - _MOST_NAMES
-    return ", ".join(distinct[:_MOST_NAMES]) + (f" and {more:,} more" if more > 0 else "")
+    return listed(list(dict.fromkeys(names)), str)

@@ -15,7 +15,14 @@ from pyomo.opt import SolverFactory, SolverStatus
 from pyomo.opt import TerminationCondition as Condition
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
-from pyomo_chance.engines.solution import Limits, Solution, Status, crashed, with_time_limit
+from pyomo_chance.engines.solution import (
+    INFINITY,
+    Limits,
+    Solution,
+    Status,
+    crashed,
+    with_time_limit,
+)
 from pyomo_chance.engines.threads import own_threads
 from pyomo_chance.problem.program import Program
 from pyomo_chance.reader.export import model_of
@@ -52,8 +59,6 @@ _LIMITS = (
 )
 # What some interfaces say when a limit stopped them with a point in hand.
 _STOPPED_EARLY = (Condition.other, Condition.feasible, Condition.unknown)
-# Solvers write a missing bound as a number of at least this size.
-_INFINITY = 1e20
 
 
 @dataclass(frozen=True)
@@ -78,31 +83,31 @@ class PyomoBackend:
             )
         return solver
 
-    def __call__(self, program: Program, search: Limits) -> Solution:
+    def __call__(self, program: Program, limits: Limits) -> Solution:
         if (program.variables.lower > program.variables.upper).any():
             return Solution(Status.INFEASIBLE)  # Pyomo would not write a variable that no row uses.
         began = time.perf_counter()
-        solution = self._solve(program, search)
+        solution = self._solve(program, limits)
         if solution.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
             return solution
         # Solvers say "unbounded" of the relaxation alone, and their presolve mixes the two up.
         # Without an objective there is only one question left.
-        left = replace(search, seconds=search.seconds - (time.perf_counter() - began))
+        left = replace(limits, seconds=limits.seconds - (time.perf_counter() - began))
         bare = self._solve(program.without_objective(), left)
         if bare.x is not None:
             return solution if solution.status is Status.UNBOUNDED else Solution(Status.FAILED)
         status = Status.INFEASIBLE if bare.status is Status.UNBOUNDED else bare.status
         return Solution(status, fault=bare.fault)
 
-    def _solve(self, program: Program, search: Limits) -> Solution:
+    def _solve(self, program: Program, limits: Limits) -> Solution:
         began, solver, model = time.perf_counter(), self.resolve(), model_of(program)
         family = _family(self.solver)
         try:
             with own_threads(), _keeping_settings(solver):
                 if isinstance(solver, PersistentSolver):
                     solver.set_instance(model)
-                seconds = search.seconds - (time.perf_counter() - began)
-                keywords = _keywords(solver, family, replace(search, seconds=seconds))
+                seconds = limits.seconds - (time.perf_counter() - began)
+                keywords = _keywords(solver, family, replace(limits, seconds=seconds))
                 has_start = not np.isnan(program.variables.start).any()
                 if has_start and getattr(solver, "warm_start_capable", bool)():
                     keywords["warmstart"] = True
@@ -132,16 +137,16 @@ def _family(solver: Any) -> str | None:
     return next((family for name in names for family in known if family in name.lower()), None)
 
 
-def _keywords(solver: Any, family: str | None, search: Limits) -> dict[str, Any]:
+def _keywords(solver: Any, family: str | None, limits: Limits) -> dict[str, Any]:
     """Our gap and time limit. The user's own gap wins, and so does a shorter limit."""
-    options = {**dict(getattr(solver, "options", None) or {}), **search.options}
+    options = {**dict(getattr(solver, "options", None) or {}), **limits.options}
     spelling = {str(name).lower(): name for name in options}
     dialect = _DIALECTS.get(family or "")
     if dialect is not None and not {dialect.gap.lower(), "mipgap"} & spelling.keys():
-        options[dialect.gap] = search.gap
-    keywords: dict[str, Any] = {"options": options, "tee": search.tee}
+        options[dialect.gap] = limits.gap
+    keywords: dict[str, Any] = {"options": options, "tee": limits.tee}
     configured = getattr(getattr(solver, "config", None), "time_limit", None)
-    seconds = search.seconds if configured is None else min(search.seconds, configured)
+    seconds = limits.seconds if configured is None else min(limits.seconds, configured)
     if seconds == math.inf:
         return keywords
     if dialect is None:
@@ -195,5 +200,5 @@ def _read(results: Any, model: Any, program: Program, family: str | None) -> Sol
         bound = bound if program.has_integers else None
     else:
         return Solution(Status.FAILED, x)
-    known = isinstance(bound, numbers.Real) and abs(float(bound)) < _INFINITY
+    known = isinstance(bound, numbers.Real) and abs(float(bound)) < INFINITY
     return Solution(status, x, bound=float(bound) if known else -math.inf)

@@ -9,6 +9,7 @@ from pyomo_chance.drivers import ccp as auto
 from pyomo_chance.drivers import ccp_bigm
 from pyomo_chance.drivers.decomposed import automatic, conservative, decomposed, proving
 from pyomo_chance.exact.proof import can_prove
+from pyomo_chance.guarantee.training import FEW_SCENARIOS
 from pyomo_chance.heuristics.variable_risk import with_variable_risk
 from pyomo_chance.methods import adm, alsox, cvar, dca, sca
 from pyomo_chance.methods.penalty_dc import method as penalty_dc
@@ -17,6 +18,7 @@ from pyomo_chance.methods.regularized import method as regularized
 from pyomo_chance.methods.sqp import method as sqp
 from pyomo_chance.methods.sqpgs import method as sqpgs
 from pyomo_chance.reader import export
+from pyomo_chance.reader.limits import refuse_large_samples
 from pyomo_chance.reader.reader import Reading
 from pyomo_chance.recourse.stages import has_linear_recourse
 from pyomo_chance.search.finish import finishing_in_time
@@ -26,13 +28,12 @@ from pyomo_chance.solvers.solver import ChanceSolver, Recipe, register
 
 _SMOOTH = (refusals.variable_risk, refusals.nonsmooth, refusals.integers_not_for_scip)
 _CONTINUOUS = (refusals.variable_risk, refusals.nonsmooth, refusals.integers)
-# The scenarios that the fastest methods solve in a few seconds.
+# A certified solve trains on at most this many scenarios, which the fast methods solve in seconds.
 _MANY = 100_000
-# The same for methods with a binary or a complementarity for each scenario.
-_FEW = 500
 
 
 def _local(method: Method) -> Method:
+    """The method with recourse decomposed, and with time kept for its local search."""
     return decomposed(finishing_in_time(method))
 
 
@@ -70,7 +71,9 @@ class Sqp(ChanceSolver):
 
 @register("ccp_regularized", doc="Chance constraints by regularized complementarity")
 class Regularized(ChanceSolver):
-    recipe = Recipe(_local(regularized.solve), regularized.RegularizedOptions, _CONTINUOUS, _FEW)
+    recipe = Recipe(
+        _local(regularized.solve), regularized.RegularizedOptions, _CONTINUOUS, FEW_SCENARIOS
+    )
 
 
 @register("ccp_sqpgs", doc="Nonsmooth models by SQP with gradient sampling")
@@ -109,7 +112,7 @@ class BigM(ChanceSolver):
         decomposed(ccp_bigm.solve, proving),
         ccp_bigm.BigMOptions,
         (),
-        _FEW,
+        FEW_SCENARIOS,
         training_methods.briefly,
     )
 
@@ -123,7 +126,7 @@ class BigM(ChanceSolver):
 
     def refuse(self, reading: Reading, options: Any) -> None:
         if options.big_m is not None or not has_linear_recourse(reading.problem):
-            refusals.too_many_samples(reading, self.name)
+            refuse_large_samples(reading, self.name)
         if options.solver is None:
             refusals.not_for_scip(reading, self.name)
         else:
@@ -144,6 +147,6 @@ class Automatic(ChanceSolver):
         super().refuse(reading, options)
         problem = reading.problem
         if not problem.is_smooth and problem.has_variable_risk:
-            refusals.too_many_samples(reading, self.name)
+            refuse_large_samples(reading, self.name)
         elif not problem.is_smooth and not can_prove(problem):
             refusals.too_wide(reading, self.name)

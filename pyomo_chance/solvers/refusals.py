@@ -5,7 +5,6 @@ from collections.abc import Callable, Collection
 from pyomo_chance.algebra.shape import SMOOTH, External
 from pyomo_chance.engines.engine import SCIP_OPERATIONS
 from pyomo_chance.methods.sqpgs.method import MOST_VARIABLES
-from pyomo_chance.reader.limits import refuse_large_samples
 from pyomo_chance.reader.reader import Reading
 
 # Takes the reading and the solver's name, and raises ValueError.
@@ -15,17 +14,13 @@ _SPELLINGS = {"if": "Expr_if", "le": "Expr_if", "lt": "Expr_if", "eq": "Expr_if"
 
 
 def _first_outside(reading: Reading, allowed: Collection[str]) -> str | None:
-    """Such as 'cost uses abs'."""
+    """The first use of an operation that is not allowed, in words: 'cost uses abs'."""
     present = reading.problem.operations
     for operation, component in reading.first_use.items():
         if operation in present and operation not in allowed:
-            external = isinstance(operation, External)
-            name = (
-                f"the external function {operation}"
-                if external
-                else _SPELLINGS.get(str(operation), operation)
-            )
-            return f"{component.name} uses {name}"
+            if isinstance(operation, External):
+                return f"{component.name} uses the external function {operation}"
+            return f"{component.name} uses {_SPELLINGS.get(operation, operation)}"
     return None
 
 
@@ -90,7 +85,3 @@ def too_wide(reading: Reading, solver: str) -> None:
             f"The model has {count:,} variables, and the gradient sampling of {solver} takes up to "
             f"{MOST_VARIABLES:,}. Use ccp_penaltydc, with smooth functions."
         )
-
-
-def too_many_samples(reading: Reading, solver: str) -> None:
-    refuse_large_samples(reading, solver)

@@ -12,35 +12,15 @@ from pyomo_chance.guarantee.certify import Certificate, Certificates
 from pyomo_chance.reader.reader import Reading
 
 _ENDINGS = {
-    Ending.OPTIMAL: (Condition.optimal, SolverStatus.ok, "The point is proven optimal."),
-    Ending.LOCAL: (
-        Condition.locallyOptimal,
-        SolverStatus.ok,
-        "The point is a verified local optimum.",
-    ),
-    Ending.FEASIBLE: (Condition.feasible, SolverStatus.ok, "The point is verified to be feasible."),
-    Ending.INFEASIBLE: (Condition.infeasible, SolverStatus.warning, "The problem is infeasible."),
-    Ending.UNBOUNDED: (Condition.unbounded, SolverStatus.warning, "The problem is unbounded."),
-    Ending.NOT_FOUND: (
-        Condition.noSolution,
-        SolverStatus.warning,
-        "The method ended without a proof of infeasibility.",
-    ),
-    Ending.TIME_LIMIT: (
-        Condition.maxTimeLimit,
-        SolverStatus.aborted,
-        "The time limit was reached.",
-    ),
-    Ending.ITERATION_LIMIT: (
-        Condition.maxIterations,
-        SolverStatus.aborted,
-        "The iteration limit was reached.",
-    ),
-    Ending.INTERRUPTED: (
-        Condition.userInterrupt,
-        SolverStatus.aborted,
-        "The solve was interrupted.",
-    ),
+    Ending.OPTIMAL: (Condition.optimal, "The point is proven optimal."),
+    Ending.LOCAL: (Condition.locallyOptimal, "The point is a verified local optimum."),
+    Ending.FEASIBLE: (Condition.feasible, "The point is verified to be feasible."),
+    Ending.INFEASIBLE: (Condition.infeasible, "The problem is infeasible."),
+    Ending.UNBOUNDED: (Condition.unbounded, "The problem is unbounded."),
+    Ending.NOT_FOUND: (Condition.noSolution, "The method ended without a proof of infeasibility."),
+    Ending.TIME_LIMIT: (Condition.maxTimeLimit, "The time limit was reached."),
+    Ending.ITERATION_LIMIT: (Condition.maxIterations, "The iteration limit was reached."),
+    Ending.INTERRUPTED: (Condition.userInterrupt, "The solve was interrupted."),
 }
 
 
@@ -85,13 +65,19 @@ def condition(ending: Ending) -> Any:
     return _ENDINGS[ending][0]
 
 
+def _status(outcome: Outcome) -> Any:
+    if outcome.best is None:
+        return SolverStatus.warning
+    return SolverStatus.aborted if outcome.ending.is_limit else SolverStatus.ok
+
+
 def in_sense(iteration: Iteration, sense: int) -> Iteration:
     best = None if iteration.best is None else sense * iteration.best
     return replace(iteration, objective=sense * iteration.objective, best=best)
 
 
 def message(outcome: Outcome) -> str:
-    parts = [_ENDINGS[outcome.ending][2], *outcome.notes]
+    parts = [_ENDINGS[outcome.ending][1], *outcome.notes]
     if outcome.best is None and outcome.ending not in (Ending.INFEASIBLE, Ending.UNBOUNDED):
         parts.append("No feasible point was found.")
         if (nearest := outcome.nearest) is not None:
@@ -115,11 +101,10 @@ def summarise(
     bound = outcome.bound if math.isfinite(outcome.bound) else None
     gap = None
     if best is not None and bound is not None:
-        distance = best.objective - bound
-        gap = distance / abs(best.objective) if best.objective else math.inf
-        gap = (
-            0.0 if distance == 0 or (gap == math.inf and outcome.ending is Ending.OPTIMAL) else gap
-        )
+        if best.objective:
+            gap = (best.objective - bound) / abs(best.objective)
+        else:
+            gap = 0.0 if bound == 0 or outcome.ending is Ending.OPTIMAL else math.inf
     names = [chance.name for chance in reading.chances] if reading else []
     recorded = len(outcome.history[0].x or ()) if outcome.history else 0
     return ChanceResults(
@@ -146,10 +131,10 @@ def solver_results(
     certificates: Certificates,
 ) -> Any:
     """`times` holds the seconds of reading and of the whole solve."""
-    results, (termination, status, _) = SolverResults(), _ENDINGS[outcome.ending]
+    results = SolverResults()
     solver, problem = results.solver, results.problem
-    solver.name, solver.termination_condition = name, termination
-    solver.status = SolverStatus.warning if outcome.best is None else status
+    solver.name, solver.termination_condition = name, condition(outcome.ending)
+    solver.status = _status(outcome)
     solver.message = solver.termination_message = message(outcome)
     solver.wallclock_time = times[1]
     problem.name = model.name
@@ -159,17 +144,15 @@ def solver_results(
         (outcome.bound, value) if sense > 0 else (-value, -outcome.bound)
     )
     if reading is not None:
-        numeric = reading.problem
+        program, scenarios = reading.problem.program, reading.problem.scenarios
         if reading.objective is not None:
             problem.sense = reading.objective.sense
         problem.number_of_objectives = int(reading.objective is not None)
         problem.number_of_variables = len(reading.variables)
-        problem.number_of_constraints = len(numeric.program.constraints) + len(
-            numeric.scenarios.body
-        )
+        problem.number_of_constraints = len(program.constraints) + len(scenarios.body)
     chance = summarise(outcome, reading, times[0], certificates)
     if chance.reliability:
         solver.reliability = dict(chance.reliability)
-    # A deterministic assignment would declare a section of the results, which must print as YAML.
+    # A plain assignment would declare a section of the results, which must print as YAML.
     vars(results)["chance"] = chance
     return results

@@ -1,7 +1,6 @@
 """Gather the options of one call from all the places where Pyomo lets a user put them."""
 
 import ast
-import math
 import numbers
 import shlex
 from collections.abc import Mapping
@@ -54,11 +53,6 @@ def checked(solver: str, declared: type[Options], given: Mapping[str, Any]) -> O
 def checked_timelimit(limit: Any) -> float | None:
     if limit is None:
         return None
-    if (
-        isinstance(limit, bool)
-        or not isinstance(limit, numbers.Real)
-        or math.isnan(limit)
-        or limit < 0
-    ):
+    if isinstance(limit, bool) or not isinstance(limit, numbers.Real) or not float(limit) >= 0:
         raise ValueError(f"timelimit must be a number of seconds, or None, not {limit!r}.")
     return float(limit)

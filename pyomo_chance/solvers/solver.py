@@ -87,10 +87,8 @@ class ChanceSolver:
                     outcome = replace(outcome, notes=outcome.notes + diagnose(reading, clock))
             except (Stopped, KeyboardInterrupt) as stop:
                 timed_out = isinstance(stop, Stopped) and not clock.interrupted
-                outcome, reading_time = (
-                    Outcome(Ending.TIME_LIMIT if timed_out else Ending.INTERRUPTED),
-                    clock.elapsed,
-                )
+                outcome = Outcome(Ending.TIME_LIMIT if timed_out else Ending.INTERRUPTED)
+                reading_time = clock.elapsed
             if outcome.ending is Ending.INTERRUPTED:
                 clock.acknowledge_interrupt()
             answer = results.solver_results(

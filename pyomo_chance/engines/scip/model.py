@@ -56,12 +56,12 @@ _WORK_PER_ROW = 60
 _WORK_PER_STEP = 5
 
 
-def solve(program: Program, clock: Clock, search: Limits) -> Solution:
-    solution = _run(program, clock, search)
-    if solution.status is Status.UNBOUNDED and search.separator is not None:
+def solve(program: Program, clock: Clock, limits: Limits) -> Solution:
+    solution = _run(program, clock, limits)
+    if solution.status is Status.UNBOUNDED and limits.separator is not None:
         return Solution(Status.FAILED)
     if solution.status is Status.UNBOUNDED:
-        feasible = _run(program.without_objective(), clock, search)
+        feasible = _run(program.without_objective(), clock, limits)
         if feasible.x is None:
             solution = Solution(feasible.status)
     infeasible = solution.status is Status.INFEASIBLE
@@ -69,23 +69,23 @@ def solve(program: Program, clock: Clock, search: Limits) -> Solution:
         return solution
     if infeasible and not program.objective.is_linear:
         # What overflows may be the objective alone, which has no say in feasibility.
-        bare = solve(program.without_objective(), clock, search)
+        bare = solve(program.without_objective(), clock, limits)
         if bare.status is Status.INFEASIBLE:
             return bare
     return solution.without_proof()
 
 
-def _run(program: Program, clock: Clock, search: Limits) -> Solution:
+def _run(program: Program, clock: Clock, limits: Limits) -> Solution:
     model = pyscipopt.Model()
-    if search.tee:
+    if limits.tee:
         model.redirectOutput()  # to sys.stdout, which a notebook shows
-    model.hideOutput(not search.tee)
+    model.hideOutput(not limits.tee)
     builder = _Builder(model, program.variables, clock)
     builder.add_constraints(program.constraints)
     builder.set_objective(program)
-    model.includeEventhdlr(_Poll(clock, search), "clock", "stops the search at Ctrl-C")
-    _set_options(model, search, min(clock.remaining, search.seconds))
-    lazy = None if search.separator is None else Lazy(search.separator, builder.x, search.offer)
+    model.includeEventhdlr(_Poll(clock, limits), "clock", "stops the search at Ctrl-C")
+    _set_options(model, limits, min(clock.remaining, limits.seconds))
+    lazy = None if limits.separator is None else Lazy(limits.separator, builder.x, limits.offer)
     if lazy is not None:
         lazy.join(model)
     builder.offer_start()
@@ -115,18 +115,18 @@ def _global_box(model: Any, variables: list[Any]) -> Interval:
     return np.where(low < -LARGEST, -np.inf, low), np.where(high > LARGEST, np.inf, high)
 
 
-def _set_options(model: Any, search: Limits, seconds: float) -> None:
-    if search.light and search.nodes is not None:
+def _set_options(model: Any, limits: Limits, seconds: float) -> None:
+    if limits.light and limits.nodes is not None:
         for part in (model.setHeuristics, model.setSeparating, model.setPresolve):
             part(pyscipopt.SCIP_PARAMSETTING.FAST)
-    if search.light and search.watch is not None:
+    if limits.light and limits.watch is not None:
         # The watcher searches for points itself, and a heuristic can run for a minute unwatched.
         model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
     options = {
-        "limits/gap": search.gap,
+        "limits/gap": limits.gap,
         "limits/absgap": ABSOLUTE_GAP,
-        "limits/totalnodes": -1 if search.nodes is None else search.nodes,
-        "numerics/feastol": max(search.tolerance, _FINEST_TOLERANCE),
+        "limits/totalnodes": -1 if limits.nodes is None else limits.nodes,
+        "numerics/feastol": max(limits.tolerance, _FINEST_TOLERANCE),
         "propagating/obbt/dualfeastol": _FINEST_TOLERANCE,
         "constraints/nonlinear/tightenlpfeastol": False,
         "misc/catchctrlc": False,
@@ -134,9 +134,8 @@ def _set_options(model: Any, search: Limits, seconds: float) -> None:
     }
     with suppress(LookupError):  # SCIP may be built without Ipopt.
         model.setParam("nlpi/ipopt/optfile", str(_IPOPT_OPTIONS))
-    for name, value in with_time_limit(
-        {**options, **search.options}, "limits/time", seconds
-    ).items():
+    options = with_time_limit({**options, **limits.options}, "limits/time", seconds)
+    for name, value in options.items():
         try:
             model.setParam(name, value)
         except (LookupError, ValueError, TypeError):
@@ -146,8 +145,8 @@ def _set_options(model: Any, search: Limits, seconds: float) -> None:
 class _Poll(pyscipopt.Eventhdlr):
     """Enters Python now and then, which is also when Python notices Ctrl-C."""
 
-    def __init__(self, clock: Clock, search: Limits) -> None:
-        self._clock, self._watch = clock, search.watch
+    def __init__(self, clock: Clock, limits: Limits) -> None:
+        self._clock, self._watch = clock, limits.watch
         self._steps, self._work = 0, 0.0
 
     def eventinit(self) -> None:
@@ -248,13 +247,9 @@ class _Builder:
         return self._sums(functions.lifted, self.x + values)
 
     def _sums(self, matrix: Sparse, values: list[Any]) -> list[Any]:
-        data, columns, starts = (
-            matrix.data.tolist(),
-            matrix.indices.tolist(),
-            matrix.indptr.tolist(),
-        )
-        sums = []
-        for first, last in pairwise(starts):
+        """`matrix @ values`, as SCIP's expressions."""
+        data, columns, sums = matrix.data.tolist(), matrix.indices.tolist(), []
+        for first, last in pairwise(matrix.indptr.tolist()):
             self._clock.check()
             sums.append(quicksum(data[k] * values[columns[k]] for k in range(first, last)))
         return sums

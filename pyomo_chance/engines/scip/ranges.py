@@ -17,18 +17,17 @@ from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.algebra.intervals import INTERVALS, Interval, is_integer, linear_range, term_range
 from pyomo_chance.algebra.shape import OPERATORS, Arithmetic
 from pyomo_chance.algebra.terms import Terms
+from pyomo_chance.engines.solution import INFINITY
 from pyomo_chance.problem.program import Program
 
-# A tenth of what SCIP takes for infinity.
-_LARGEST = 1e19
+# A value overflows once it comes this near to infinity.
+_LARGEST = INFINITY / 10
 # No engine proves anything about points further out, so a missing bound counts as this one.
 _FARTHEST = 1e8
 # SCIP keeps this far from a pole, which is less than any tolerance.
 _NEAREST = 1e-9
 # Products are multiplied out, and rounding on a larger constant drowns SCIP's tolerance of 1e-7.
 _LARGEST_CONSTANT = 1e9
-# The size of the logarithm of the smallest floating-point number.
-_LARGEST_LOGARITHM = 745.0
 
 _PRIMITIVES = ("exp", "log", "sqrt", "sin", "cos")
 
@@ -205,7 +204,9 @@ def _result(
 def _applied(name: str, operand: Any) -> _Value:
     operand = _lifted(operand)
     low, high = INTERVALS[name](operand.range)
-    return _result((np.maximum(low, -_LARGEST_LOGARITHM) if name == "log" else low, high), operand)
+    if name == "log":  # No float has a lower logarithm.
+        low = np.maximum(low, np.log(np.finfo(float).smallest_subnormal))
+    return _result((low, high), operand)
 
 
 _RANGES = written_with(SimpleNamespace(**{name: partial(_applied, name) for name in _PRIMITIVES}))
