@@ -23,6 +23,7 @@ def layer_of(module):
 
 def test_importing_loads_no_engine_and_no_extra():
     heavy = {"highspy", "piqp", "casadi", "cyipopt", "pyscipopt", "pandas", "matplotlib", "tqdm"}
+    heavy.add("cloudpickle")
     code = f"import sys, pyomo_chance; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
 

@@ -1,4 +1,4 @@
-"""What programs written for 0.1.0 and 0.2.0 rely on. Additions pass, and removals fail."""
+"""What programs written for 0.1.0 to 0.3.0 rely on. Additions pass, and removals fail."""
 
 import inspect
 from dataclasses import fields
@@ -13,7 +13,9 @@ from tests.models import stock
 SIGNATURES = {
     "ChanceConstraint": lambda *indexes, scenarios=None, samples=None, rule=None, block_rule=None,
     risk=None, probabilities=None, uncertain=None, constraints=None, recourse=None,
-    reliability=None, confidence=None, distribution=None, name=None, doc=None: None,
+    reliability=None, confidence=None, distribution=None, first_stage=None, model_rule=None,
+    name=None, doc=None: None,
+    "Moments": lambda mean, covariance: None,
     "calibrate": lambda model, cc, holdout, reliability=0.95, confidence=0.95, *, risks=None,
     solver="ccp_penaltydc", options=None, executor=None, load_solutions=True: None,
     "frontier": lambda model, cc, risks, *, holdout=None, confidence=0.95, solver="ccp_penaltydc",
@@ -40,7 +42,7 @@ SOLVER_METHODS = {
     "warm_start_capable": lambda: None,
 }
 # A value that each option accepts. A default may change, since it is a matter of tuning.
-EVERY_SOLVER = {"seed": 1, "ipopt_options": {}}
+EVERY_SOLVER = {"seed": 1, "ipopt_options": {}, "executor": None}
 LOCAL = {"polish": False, "max_iterations": 3}
 OPTIONS = {
     "ccp": {"gap": 1e-3},
@@ -53,6 +55,7 @@ OPTIONS = {
     "ccp_sqp": {**LOCAL, "gamma": 0.1, "epsilon": 0.01, "reset_radius": 1.0},
     "ccp_regularized": {**LOCAL, "variant": "relaxed", "growth": 2.0, "convex_start": False},
     "ccp_sqpgs": {**LOCAL, "variant": "slp", "tolerance": 0.01},
+    "ccp_quantile": {**LOCAL, "smoothing": 2.0},
     "ccp_cvar": {},
     "ccp_dca": LOCAL,
     "ccp_sca": LOCAL,
@@ -121,6 +124,10 @@ def test_the_component():
     m.cc.risk = m.each.risk = 0.3
     assert (m.cc.risk, m.each.risk, m.each[1].risk) == (0.3, {1: 0.3}, 0.3)
     assert len(m.cc.scenario[0].rows) == 1
+    m.new = pc.ChanceConstraint(samples=[1, 2], rule=lambda m, d: m.x >= d, risk=0.1)
+    m.new.samples, m.new.probabilities = [3, 4, 5], [0.5, 0.25, 0.25]
+    assert (list(m.new.samples), list(m.new.probabilities)) == ([3, 4, 5], [0.5, 0.25, 0.25])
+    assert (m.new.distribution, m.new.confidence) == (None, None)
 
 
 @pytest.mark.parametrize("name", OPTIONS)
@@ -163,7 +170,7 @@ def test_the_results_of_the_tools():
     table, validation = calibration.table, pc.validate(m.new, [0])
     assert lacks(calibration, "risk objective reliability lower_bound message table") == []
     assert lacks(validation, "reliability interval confidence count violated rows") == []
-    assert lacks(validation, "mean_violation max_violation") == []
+    assert lacks(validation, "mean_violation max_violation table") == []
     assert lacks(table, "rows to_pandas __len__ __iter__ __getitem__") == []
     columns = (
         "risk objective reliability holdout_reliability holdout_low holdout_high status message"
@@ -182,6 +189,7 @@ def test_a_certificate_and_a_dual():
     certificate = results.chance.certificates[m.law]
     assert (certificate.lower_bound, certificate.confidence) == (pytest.approx(0.9), 1)
     assert (certificate.held_out, certificate.failures) == (0, 0)
+    assert lacks(certificate, "rule") == []
     assert results.solver.reliability == {"law": pytest.approx(0.9)}
     assert pc.validate(m.law).reliability == pytest.approx(0.9, abs=0.02)
     m.del_component(m.law)
