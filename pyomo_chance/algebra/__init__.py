@@ -1,1 +1,1 @@
-"""Sparse functions of the variables: values, derivatives and ranges. No Pyomo."""
+"""Functions of the variables, sparse or dense: values, derivatives and ranges. No Pyomo."""

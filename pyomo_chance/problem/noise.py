@@ -1,4 +1,4 @@
-"""How much the data moves each scenario row. No tolerance may forgive a visible part of that.
+"""Estimate how much each row varies over the scenarios, since its tolerance must be far smaller.
 
 Rows are compared within their family: the rows at one place in one constraint's scenarios. Noise
 in a constant is seen in the limits. Noise in coefficients and nonlinear terms depends on the
@@ -19,9 +19,9 @@ from pyomo_chance.problem.tolerances import ENGINE_ERROR
 
 # The spread is estimated from this number of rows, to keep its cost small beside reading.
 _SAMPLED_ROWS = 20_000
-# Fewer scenarios than this would too often all agree.
+# The sample has at least this many scenarios, since fewer would too often all agree.
 _FEWEST_SCENARIOS = 6
-# More scenarios than this would not improve an estimate that needs only its order of magnitude.
+# The sample has at most this many scenarios, since only the order of magnitude matters.
 _MOST_SCENARIOS = 256
 # The median gap between sorted values gives a robust estimate of their range. Times this factor it
 # exceeds the range of normal data, so it counts only where outliers or clusters inflate the range.

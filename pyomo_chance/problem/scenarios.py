@@ -25,8 +25,8 @@ _FEW_ROWS = 10
 class Chance:
     """One chance constraint: its scenarios, and the weight of them that may fail.
 
-    `allowance` is the risk in units of weight, and `budget` the part of it that whole scenarios
-    can use. Where the risk is a variable, both are the most that its bounds allow.
+    `allowance` is the risk in units of weight. `budget` is the same, rounded down if the scenarios
+    are equally likely. Where the risk is a variable, both are the most that its bounds allow.
     """
 
     first: int

@@ -31,7 +31,7 @@ class Layout:
 
 
 class Table:
-    """Rows of coefficients. A form with a `count` stands for that many rows."""
+    """Collects forms as the rows of a matrix. A form with a `count` gives that many rows."""
 
     def __init__(self) -> None:
         self.forms: list[Form] = []
@@ -47,15 +47,13 @@ class Table:
         return first
 
     def share(self, form: Form) -> int:
-        """As `add` for a form without a `count`, but equal coefficients get the same row."""
+        """Return the row that has this form's coefficients, and add it only if there is none."""
         key = (*form.coefficients, *form.coefficients.values())
         row = self._known.setdefault(key, self.rows)
         return self.add(form) if row == self.rows else row
 
     def used_terms(self) -> set[int]:
-        keys: set[int] = set()
-        for form in self.forms:
-            keys.update(form.coefficients)
+        keys = set[int]().union(*(form.coefficients for form in self.forms))
         return {~key for key in keys if key < 0}
 
     def functions(self, layout: Layout) -> Functions:
@@ -204,11 +202,12 @@ class _Compiled:
         if affine:
             self.arguments.append(Form(affine, form.constant))
             parts.append((0, len(self.arguments) - 1))
-        elif not form.coefficients or np.any(form.constant):
+        elif not form.coefficients or np.count_nonzero(form.constant):
             parts.append(self._constant(form.constant))
         for key, number in form.coefficients.items():
             if key < 0:
-                result, plain = self._results[~key], np.ndim(number) == 0 and number == 1
+                result = self._results[~key]
+                plain = number.__class__ is not np.ndarray and number == 1
                 parts.append(result if plain else self._step("mul", self._constant(number), result))
         total = parts[0]
         for part in parts[1:]:
@@ -225,17 +224,18 @@ class _Compiled:
 
 
 def _guarded_operands(terms: list[Term], numbers: list[int]) -> dict[int, list[Form]]:
-    """New operands for the inner terms that may be undefined in a sample that does not use them.
+    """Safe operands for the inner terms that may be undefined in a sample that does not use them.
 
     In `exp(Expr_if(d > 0, log(d * x), 0))` the logarithm has a weight of 0 where d <= 0, but 0
     times NaN is NaN. So in those samples it gets a constant inside its domain. `numbers` are those
     of a term and all terms inside it, in ascending order.
     """
+    partial = {n for n in numbers[:-1] if (name := terms[n].operation) in DOMAINS or name == "div"}
     used: dict[int, Any] = {numbers[-1]: True}
     guarded = {}
-    for number in reversed(numbers):
+    for number in reversed(numbers) if partial else ():
         term, samples = terms[number], used[number]
-        if np.ndim(samples) and not samples.all() and term.operation in (*DOMAINS, "div"):
+        if number in partial and samples.__class__ is np.ndarray and not samples.all():
             inside = Form({}, DOMAINS.get(str(term.operation), (0,))[0] + 0.5)
             guarded[number] = [mixed(samples, form, inside) for form in term.operands]
         for form in term.operands:

@@ -266,7 +266,7 @@ def _standardised(affine: AffineRows, families: list[Family]) -> KnownRows | Non
 
 
 def _stacked(positions: Array, families: list[Family]) -> tuple[Array, Sparse, Array, list[Family]]:
-    """The entries' mean and root, the group of each, and one family that stands for each group.
+    """The entries' mean, a root of their covariance, each one's group, and each group's family.
 
     A sum of independent normals is normal, and moments add up too, so those form one group each.
     """

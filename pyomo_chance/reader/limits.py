@@ -1,4 +1,4 @@
-"""Limits on how far samples are expanded, so that a request fails at once and not out of memory."""
+"""Refuse to expand samples into more explicit rows than the memory can hold."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from pyomo_chance.reader.reading import Reading
 
 # As Pyomo objects, or in a branch and bound, this number of rows takes about a gigabyte.
 MOST_ROWS = 250_000
-# So does this number of coefficients.
+# This number of coefficients takes about a gigabyte too.
 MOST_COEFFICIENTS = 2_000_000
 
 

@@ -52,7 +52,7 @@ def read(
         model: A Pyomo model or block.
         check: Is called often, and may raise to stop the reading.
         samples: Other, equally likely samples for the chance constraints whose `id` it has.
-        split: Whether abs, max and min become the plain rows that they amount to.
+        split: Whether convex uses of abs, max and min are rewritten as smooth rows.
         progress: Is told now and then how many of how many constraints, rows of a sample and
             scenario blocks have been read.
     """
@@ -94,7 +94,7 @@ def _few_draws(chances: list[Any]) -> dict[int, Samples]:
 
 
 def _steps(survey: Survey, samples: Mapping[int, Samples]) -> int:
-    """The rows of one sample and the scenario blocks of all chance constraints.
+    """Count the steps of progress: each row of a template, and each scenario block.
 
     Raises:
         ValueError: If the samples would give too many rows.
@@ -302,7 +302,7 @@ class _Reader:
 
 
 class _Definitions:
-    """What the extra variables equal. The shared Expressions come first, as the kinks use them."""
+    """The definitions of the auxiliary variables: shared Expressions, then kinks that use them."""
 
     def __init__(self, columns: Columns, shared: set[int]) -> None:
         self.tables = [Table(), Table()]

@@ -31,9 +31,9 @@ class Reading:
         samples: By the `id` of each chance constraint, the samples that were read, or None.
         sources: Likewise, where its rows are from. With samples, these are the rows of one sample.
         deterministic_sources: Where each deterministic row is from.
-        first_use: The first component in which each nonlinear operation stands.
+        first_use: The first component in which each nonlinear operation occurs.
         model: The model or block, if the whole of one was read.
-        split: Whether abs, max and min were made plain rows where they amount to those.
+        split: Whether convex uses of abs, max and min were rewritten as smooth rows.
     """
 
     problem: Problem

@@ -36,7 +36,7 @@ Row = tuple[Source, Form, Form]
 
 
 def _limit(left: Form, right: Form, walker: Walker) -> Any:
-    """The right-hand side, once all constants are there. Infinity means that the row is void."""
+    """The right-hand side with all constants moved there. If infinite, the row always holds."""
     plain = left.constant.__class__ is float and left.constant == 0
     limit = right.constant if plain else right.constant - left.constant
     if not (limit > -math.inf if isinstance(limit, float) else np.isfinite(limit).all()):
@@ -179,7 +179,10 @@ class ScenarioRows:
         return sources
 
     def _known_row(self, walker: Walker, relation: Any) -> tuple[int | None, float]:
-        """A short cut for the commonest row: a number, and a body that an earlier row had."""
+        """The body and limit of a row that compares a known body with a number, as most rows do.
+
+        This is a fast path. The body is None for any other row.
+        """
         if relation.__class__ is not InequalityExpression:
             return None, 0.0
         left, right = relation.args
@@ -250,7 +253,7 @@ class ScenarioRows:
         return replace(rows, limit=self._settled_limits(rows, variables))
 
     def _has_data(self, scenarios: Scenarios, variables: Variables) -> Array:
-        """Which rows hold uncertain data. Where a rule built the scenarios, those that differ."""
+        """Which rows hold uncertain data. With `scenarios=`, those that differ among scenarios."""
         marks, by_rule = np.zeros(len(scenarios.body), bool), np.ones(len(scenarios.body), bool)
         for first, own in self._marks:
             marks[first : first + len(own)], by_rule[first : first + len(own)] = own, False
@@ -286,7 +289,7 @@ class ScenarioRows:
             require_finite(form, walker.samples)
             table, rows = self.table, self.table.rows
             body = table.add(form, -1.0 if turned else 1.0) if form.count else table.share(form)
-            # Forms that were built for one row never come again, so do not hoard their keys.
+            # A form that was built for one row never recurs, so bound the size of this cache.
             if body >= rows or len(self._bodies) < 2 * rows:
                 self._bodies[key] = body
         return body

@@ -1,4 +1,4 @@
-"""The limit on the numbers that one reading may take, which is checked before they are stored."""
+"""Refuse scenario rows that would exhaust the memory, before they are stored."""
 
 from pyomo_chance.data.matrix import MOST_NUMBERS
 
