@@ -24,9 +24,8 @@ from pyomo_chance.search.finish import finishing_in_time
 from pyomo_chance.subproblems.starts import presolved
 from pyomo_chance.subproblems.subproblem import Subproblem
 
-# With so few rows, a tight formulation's root takes no longer than a full local search would.
-_QUICK_ROOT_ROWS = 30_000
-# With more variables, a global search on a plain nonlinear program costs many times its solve.
+# With more variables, a global search on a plain nonlinear program costs many times its solve. Its
+# progress cannot decide this, since SCIP spends most of that time before its first report.
 _MOST_GLOBAL_VARIABLES = 100
 
 
@@ -61,6 +60,7 @@ def solve(run: Run, options: AutoOptions) -> Ending | None:
 
 
 def _first_point(run: Run, _: LocalOptions) -> None:
+    """Find a first plan, by the local method that suits the model."""
     problem = presolved(run)
     if not problem.is_smooth:
         small = len(problem.variables) <= sqpgs.MOST_VARIABLES
@@ -73,13 +73,13 @@ def _first_point(run: Run, _: LocalOptions) -> None:
         search_risks(run, WORK)
     else:
         run.say("The model is smooth, so a fast local method goes first.")
-        few_rows = len(problem.scenarios.body) <= _QUICK_ROOT_ROWS
-        soon_proven = can_count(problem) or (few_rows and has_tight_formulation(run.problem))
+        # Should such a proof be slow after all, the scheduler gives the work back to the search.
+        soon_proven = can_count(problem) or has_tight_formulation(run.problem)
         quick_answer(Subproblem(run, problem), WARM_WORK if soon_proven else WORK)
 
 
 def _is_plain_nlp(run: Run, problem: Problem) -> bool:
-    """Whether the model is continuous and nonlinear, and all scenarios hold with room.
+    """Whether the model is continuous and nonlinear, and no scenario binds at the best point.
 
     Such a solve should cost about what its engine needs, so a proof gets only a short chance.
     """
