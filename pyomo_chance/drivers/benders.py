@@ -29,7 +29,7 @@ _BOXES = (1e3, 1e6)
 _LEAST_RESERVE = 1.0
 # But it gets no more than this share of the remaining time.
 _RESERVE_SHARE = 0.2
-# After this many repaired answers the best one stands: the method keeps finding gaps in the master.
+# After this many repaired answers the best one stands, since the method keeps finding missing cuts.
 _MOST_REPAIRS = 8
 # The same where each repair needs whole scenarios in the program, and so costs far more.
 _MOST_SLOW_REPAIRS = 3
@@ -39,11 +39,12 @@ _PATIENCE = 25
 _SMALL_SCENARIO = 5000
 # The tally's count of work is about right for a master with this many deterministic rows.
 _ROWS_AT_PAR = 100
-# The work in scenario LPs between two renewals of the bound, for a time limit that may come.
+# The bound is renewed after this much work in scenario LPs, in case a time limit ends the solve.
 _WORK_BETWEEN_BOUNDS = 4 * WORK
-# The gap of the solve before that of FIRST_GAP. An engine meets it with about its first point.
+# The gap of the very first mixed-integer master. An engine meets it with about its first point.
 _ANY_PLAN_GAP = 0.2
-# The relaxation has levelled off once this many rounds have gained a tenth of the first gap.
+# The relaxation chooses its scenarios anew after this many rounds. It has levelled off once as
+# many have gained less than a tenth of FIRST_GAP.
 _LEVEL_ROUNDS = 4
 
 
@@ -54,7 +55,10 @@ class NeedsWholeProblem(Exception):
 class Benders(Decomposition):
     """The loops that run a method on the master.
 
-    With `warm`, methods start from the best plan. Without, the answer must be their own.
+    Attributes:
+        warm: Whether methods start from the best plan. If not, the answer must be their own.
+        price: The true work of an LP on the master for each unit that the tally counts. The tally
+            goes by an LP's size alone, but a large one also takes more pivots.
     """
 
     def __init__(self, run: Run, stages: Stages, options: Options) -> None:
@@ -62,7 +66,6 @@ class Benders(Decomposition):
         self.options, self.warm, self.selected = options, True, SelectedMaster(self)
         self._reserve, self._cuts_are_slow = _LEAST_RESERVE, False
         self._in_out, self._has_integer_bound = InOut(self, self.selected), False
-        # The tally counts an LP by its size alone, but a large one also takes more pivots.
         self.price = max(len(stages.master.program.constraints) / _ROWS_AT_PAR, 1.0)
         # A linear master without scenario rows gives the first bound by its first solve.
         is_bare = stages.master.is_linear and not stages.master.scenarios.has_rows.any()
@@ -86,21 +89,21 @@ class Benders(Decomposition):
         self._reserve = max(self._reserve, self.run.clock.elapsed - began)
 
     def _first_integer_plan(self, x: Array, proving: bool) -> None:
-        """First any plan, then a bound if a proof is wanted, and then a good plan."""
+        """Find any plan, then a bound if a proof is wanted, and then a good plan."""
         x = self._cut_the_relaxation(x)
         self.bound_by_master(x)
         found = self.warm and integer_plan(self, self.selected, x, _ANY_PLAN_GAP)
         # Without deterministic rows, the relaxation's bound is that of the model without scenarios.
         if proving and len(self.stages.master.program.constraints):
             self.bound_by_integer_master()
-        if not (self.warm and integer_plan(self, self.selected, x, FIRST_GAP)) and not found:
-            self.converge(_descend, x, answers=self.warm)
+        found |= self.warm and integer_plan(self, self.selected, x, FIRST_GAP)
+        if not found:
+            self.converge(_descend, x, offer=self.warm)
 
     def _cut_the_relaxation(self, x: Array) -> Array:
-        """Collect most cuts cheaply, without integrality. The last point says what to drop."""
+        """Collect most cuts cheaply, on the master without integrality. Returns its last point."""
         values: list[float] = []
         while True:
-            # Now and then the descent chooses the scenarios anew.
             found = None
             if len(values) % _LEVEL_ROUNDS != 1:
                 found = self.selected.relaxed(self.master.selection(x), x)
@@ -159,7 +162,7 @@ class Benders(Decomposition):
                 return None
 
     def attempt(self, method: Method, options: Any) -> tuple[Outcome, bool]:
-        """Run a method once and repair its answer. Also says if the answer was right as it was."""
+        """Run a method once and repair its answer. Also says whether it needed no repair."""
         outcome = Outcome(Ending.TIME_LIMIT)
         with self.run.phase("master"), self.run.clock.allowing(self.seconds_for_master):
             outcome = self._solve(method, options, self.x if self.warm else None, relay=True)
@@ -170,7 +173,7 @@ class Benders(Decomposition):
         return time_less_reserve(self.run.clock, self._reserve, _RESERVE_SHARE)
 
     def check(self, outcome: Outcome) -> bool:
-        """Take the master's answer if it needs no cut, and say so. Otherwise repair it."""
+        """Accept the master's answer and return True if it needs no cut. Otherwise repair it."""
         with self.run.phase("cuts"):
             if outcome.best is None:
                 self.explain(outcome)
@@ -182,10 +185,10 @@ class Benders(Decomposition):
                 self.repair(outcome.best.x)
         return False
 
-    def converge(self, method: Method, x: Array | None, answers: bool = True) -> Outcome:
+    def converge(self, method: Method, x: Array | None = None, offer: bool = True) -> Outcome:
         """Repeat a cheap method, each time from its last point, until that point needs no cut.
 
-        With `answers` that point is offered.
+        With `offer`, that point is offered to the run.
         """
         while True:
             outcome = self._solve(method, self.options, x)
@@ -194,43 +197,44 @@ class Benders(Decomposition):
                 return outcome
             x = outcome.best.x
             if not self.master.refine(x):
-                if answers:
+                if offer:
                     self._accept(outcome)
                 return outcome
 
-    def _reach_local_optimum(self, x: Array, answers: bool, patience: float) -> bool:
-        """As `converge` for a continuous master. False if `patience` rounds were too few.
+    def _reach_local_optimum(self, x: Array, offer: bool, patience: float) -> bool:
+        """`converge` to a local optimum of a continuous master. False if `patience` rounds run out.
 
         Most rounds only solve again on the selection. The descent follows once that needs no cut.
         """
         while patience > 0:
             found = self.selected.relaxed(self.master.selection(x), x)
-            if found is not None and self._cuts_off(found, answers):
+            if found is not None and self._cuts_off(found, offer):
                 x, patience = found, patience - 1
                 continue
-            if found is not None and answers and self.is_better(found):
+            if found is not None and offer and self.is_better(found):
                 self.offer(found)
             outcome = self._solve(_descend, self.options, x if found is None else found)
             self.run.clock.check()
             if outcome.best is None:
                 return True
             x, patience = outcome.best.x, patience - 1
-            if not self._cuts_off(x, answers):
-                if answers:
+            if not self._cuts_off(x, offer):
+                if offer:
                     self._accept(outcome)
                 return True
         return False
 
-    def _cuts_off(self, x: Array, answers: bool) -> bool:
+    def _cuts_off(self, x: Array, offer: bool) -> bool:
+        """Add the cuts that `x` needs, and say whether it needs any."""
         if self.checker.work >= self._next_bound:
             self.bound_by_master(x, by_scenario=self.checker.solves > 0)
-        return self._in_out.cuts_off(x) if answers else self.master.refine(x)
+        return self._in_out.cuts_off(x) if offer else self.master.refine(x)
 
-    def repair(self, x: Array, answers: bool = True) -> None:
+    def repair(self, x: Array, offer: bool = True) -> None:
         """Find a plan near `x`: with a continuous first stage, a local optimum.
 
-        Where near-ties make the cuts come too slowly, the scenarios that bind go into the program
-        with their recourse, which stands for all of their cuts at once.
+        Where the cuts converge too slowly, the scenarios that bind go into the program with their
+        recourse, which stands for all of their cuts at once. Without `offer`, only cuts are sought.
         """
         run = self.run
         if self.stages.master.program.has_integers:
@@ -240,8 +244,8 @@ class Benders(Decomposition):
         if not self._cuts_are_slow:
             entries = max((group.matrix.nnz for group in self.stages.groups), default=0)
             patience = _PATIENCE * max(entries / _SMALL_SCENARIO, 1)
-            self._cuts_are_slow = not self._reach_local_optimum(x, answers, patience)
-        if self._cuts_are_slow and answers:
+            self._cuts_are_slow = not self._reach_local_optimum(x, offer, patience)
+        if self._cuts_are_slow and offer:
             subproblem = Subproblem(run, presolved(run))
             start = subproblem.at(self.checker.completed() / run.scaled.variables)
             found = local_optimum(subproblem, start)
@@ -249,7 +253,10 @@ class Benders(Decomposition):
                 run.record(found.point.x, scenario_lps=self.checker.solves)
 
     def _accept(self, outcome: Outcome) -> None:
-        """A local optimum of a relaxation that is feasible is one of the whole problem too."""
+        """Offer a master's answer that needs no cut, unless the best plan is clearly better.
+
+        The master is a relaxation, so a feasible local optimum of it is one of the whole problem.
+        """
         assert outcome.best is not None
         loss = better_than(outcome.best.objective / self.run.scaled.objective) - self.run.value
         if loss > CLEANING_LOSS * abs(self.run.value):
@@ -302,7 +309,7 @@ class Benders(Decomposition):
 
 
 def execute_on_master(inner: Run, method: Method, options: Any) -> Outcome:
-    """The ending is UNBOUNDED also where the iterates only diverged."""
+    """Run a method on a master. It ends as UNBOUNDED also if its iterates only diverged."""
 
     def watched(run: Run, options: Any) -> Ending | None:
         ending = method(run, options)
@@ -321,8 +328,7 @@ def _has_levelled_off(values: list[float]) -> bool:
     return values[0] < recent[0] and gain <= FIRST_GAP / 10 * abs(recent[-1])
 
 
-def _descend(run: Run, options: Options) -> Ending | None:
-    """The local optimum on the scenarios that the starting point selects."""
+def _descend(run: Run, options: Options) -> None:
+    """Descend to a local optimum from the scenarios that the starting point selects."""
     subproblem = Subproblem(run, presolved(run))
     local_optimum(subproblem, subproblem.at(run.problem.starting_point()))
-    return None

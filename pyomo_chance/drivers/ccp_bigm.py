@@ -6,15 +6,15 @@ from typing import Any
 
 from pyomo_chance.core import options as declare
 from pyomo_chance.core.budget import share_of_time
-from pyomo_chance.core.options import Options, option
+from pyomo_chance.core.options import option
 from pyomo_chance.core.outcome import Ending
 from pyomo_chance.core.run import Run
+from pyomo_chance.drivers.ccp import AutoOptions
 from pyomo_chance.engines.solution import Limits
 from pyomo_chance.exact.proof import derive, gap_for, prove
 from pyomo_chance.heuristics.first_point import WARM_WORK, quick_answer
 from pyomo_chance.heuristics.variable_risk import search_risks
 from pyomo_chance.problem.presolve import apply_quantile_bounds
-from pyomo_chance.problem.problem import Problem
 from pyomo_chance.subproblems.starts import presolved
 from pyomo_chance.subproblems.subproblem import Subproblem
 
@@ -26,12 +26,7 @@ _SOLVER = declare.Check(
 
 
 @dataclass(frozen=True)
-class BigMOptions(Options):
-    gap: float | None = option(
-        None,
-        declare.FRACTION,
-        "Relative gap that counts as optimal: 1e-6 on linear models, else 1e-4.",
-    )
+class BigMOptions(AutoOptions):
     big_m: float | None = option(
         None, declare.POSITIVE, "An M of your own, used where it is smaller than the proven one."
     )
@@ -46,20 +41,14 @@ def solve(run: Run, options: BigMOptions) -> Ending | None:
     problem = presolved(run, quantile_bounds=False)
     if options.warm_start and problem.is_smooth:
         with run.phase("warm start"), share_of_time(run.clock, WARM_SHARE):
-            warm_start(run, problem)
+            if problem.has_variable_risk:
+                search_risks(run, WARM_WORK)
+            else:
+                quick_answer(Subproblem(run, apply_quantile_bounds(problem)), WARM_WORK)
     with run.phase("big-M"):
         big_m = None if options.big_m is None else options.big_m / run.scaled.rows
         formulation = derive(run, problem, big_m)
-    search = Limits(
-        gap=gap_for(problem, options.gap), tee=run.tee, options=options.solver_options or {}
-    )
+    gap = gap_for(problem, options.gap)
+    limits = Limits(gap, tee=run.tee, options=options.solver_options or {})
     with run.phase("search"):
-        return prove(run, problem, formulation, search, options.solver) or Ending.FEASIBLE
-
-
-def warm_start(run: Run, problem: Problem) -> None:
-    if problem.has_variable_risk:
-        search_risks(run, WARM_WORK)
-        return
-    subproblem = Subproblem(run, apply_quantile_bounds(problem))
-    quick_answer(subproblem, WARM_WORK)
+        return prove(run, problem, formulation, limits, options.solver) or Ending.FEASIBLE

@@ -1,4 +1,4 @@
-"""Each solver's method on a problem with recourse. Other problems pass through unchanged."""
+"""Run a solver's method on a problem with recourse. Other problems pass through unchanged."""
 
 import math
 from collections.abc import Callable
@@ -30,39 +30,39 @@ from pyomo_chance.subproblems.subproblem import Subproblem
 
 Driver = Callable[[Benders, Method, Any], Ending | None]
 
-# No-good cuts may use this share. The rest is for the method, should they not end.
+# No-good cuts may use this share of the time. The rest is for the method, should they not end.
 _NO_GOOD_SHARE = 0.7
 
 
 def local(benders: Benders, method: Method, options: LocalOptions) -> Ending | None:
-    """For the local methods."""
+    """Drive a local method: find a first plan, and then run the method on the master."""
     benders.warm = options.polish
     benders.first_plan()
     return benders.improve(method, options)
 
 
 def conservative(benders: Benders, method: Method, options: Options) -> Ending | None:
-    """For `ccp_cvar`."""
+    """Drive `ccp_cvar`, on a master whose cuts bound the size of each violation."""
     run = benders.run
     run.forget_start()
     benders.master = TailMaster(benders.stages, run.clock, run.executor)
     benders.watched(benders.master.checker)
     with run.phase("cvar"):
-        outcome = benders.converge(method, None)
+        outcome = benders.converge(method)
     if outcome.best is None:
         benders.explain(outcome)
     return Ending.FEASIBLE
 
 
 def proving(benders: Benders, method: Method, options: ccp_bigm.BigMOptions) -> Ending | None:
-    """For `ccp_bigm`. Another solver, or options for HiGHS, get the master as a plain MILP."""
+    """Drive `ccp_bigm` by branch and cut. With `solver` or `solver_options`, by big-M masters."""
     if options.big_m is not None:
         raise NeedsWholeProblem
     run, gap = benders.run, gap_for(benders.run.problem, options.gap)
     benders.warm = options.warm_start
     benders.first_plan(proving=True)
     if options.solver is None and not options.solver_options:
-        proof = _branch_and_cut(benders)
+        proof = BranchAndCut(benders, benders.converge)
         if options.warm_start and benders.can_descend and not proof.is_tight:
             with share_of_time(run.clock, ccp_bigm.WARM_SHARE):
                 benders.improve(find_quick_answer, options)
@@ -75,17 +75,17 @@ def proving(benders: Benders, method: Method, options: ccp_bigm.BigMOptions) -> 
 
 
 def automatic(benders: Benders, method: Method, options: Any) -> Ending | None:
-    """For `ccp`: a first plan, and then branch and cut in turns with a search on the master."""
+    """Drive `ccp`: a first plan, and then branch and cut in turns with a search on the master."""
     run, gap = benders.run, gap_for(benders.run.problem, options.gap)
     run.say("The recourse is linear, so each scenario is checked by an LP of its own.")
     benders.first_plan(proving=True)
     scheduler = Scheduler(run, MasterSearch(benders), partial(_bound, benders), gap)
-    return scheduler.solve([_branch_and_cut(benders), _MasterProof(benders, method)])
+    return scheduler.solve([BranchAndCut(benders, benders.converge), _MasterProof(benders, method)])
 
 
 @dataclass
 class _MasterProof:
-    """Where branch and cut gives up, `ccp` itself makes what proof it can of the master."""
+    """The proof for when branch and cut gives up: `ccp` itself solves one master after another."""
 
     benders: Benders
     method: Method
@@ -95,12 +95,8 @@ class _MasterProof:
         return self.benders.prove(self.method, self.benders.options, limits.gap)
 
 
-def _branch_and_cut(benders: Benders) -> BranchAndCut:
-    return BranchAndCut(benders, lambda method: benders.converge(method, None))
-
-
 def _bound(benders: Benders, x: Array) -> float:
-    """The run's bound, raised without branching on scenarios. `x` is the run's best point."""
+    """A bound that needs no branching on scenarios, given the run's best point `x`."""
     run, first = benders.run, x[benders.stages.first] * benders.units
     if benders.stages.master.program.has_integers:
         benders.bound_by_integer_master()

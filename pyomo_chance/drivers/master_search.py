@@ -1,4 +1,4 @@
-"""The search of `ccp` where there is recourse: it moves on the master, and checks what it finds."""
+"""The search of `ccp` with recourse: it searches on the master, and checks each better point."""
 
 from typing import Any
 
@@ -75,6 +75,7 @@ class MasterSearch:
             self._move(settle=True)
 
     def _move(self, settle: bool) -> None:
+        """Make one move on the master, or with `settle` descend to a local optimum there."""
         benders, x, clock = self._benders, self._benders.x, self._run.clock
         if self._inner is None or self._master is not benders.master.problem:
             self._master, self._moves = benders.master.problem, None
@@ -99,4 +100,5 @@ class MasterSearch:
 
 
 def find_quick_answer(run: Run, options: Any) -> None:
+    """The penalty method with a short local search, as a method for the master."""
     quick_answer(Subproblem(run, presolved(run)), WORK / 2)

@@ -25,24 +25,22 @@ _HEAD_START_IF_TIGHT = 5 * WORK
 _FIRST_VERDICT = WORK
 # It is promising if the second half of its work has left no more than this share of the gap.
 _REMAINING_SHARE = 0.85
-# A proof whose steps take less work than this may yet succeed by sheer numbers, and is judged
+# A proof whose steps take less work than this may still finish by enumeration, so it is judged
 # later in proportion.
 _COSTLY_STEP = 8e5
 # The largest factor by which the first verdict is put off.
 _MOST_PATIENCE = 10
 # A gap below this share of the objective often closes all at once.
 _SMALL_GAP = 0.01
-# The work that such a gap gets, whatever its pace.
+# The work that a proof with such a gap gets, whatever its pace.
 _PATIENCE_IF_SMALL = 20 * WORK
 # Without a time limit, a proof goes on only if its pace would close the gap within about a minute.
 _LONGEST_PROOF = 120 * WORK
 # An engine can work for long without a report. With no time limit, the clock ends a proof here.
 _LONGEST_SECONDS = 120.0
-# The search's work for each unit of the proof's, while only the search makes progress.
-_LEADING = 4.0
-# The same while only the proof does. While both do, they share evenly.
+# While only one side makes progress, the other gets this much work for each unit of its work.
 _TRAILING = 0.2
-# The same while neither does. A better point is then likelier than a proof.
+# While neither does, the search gets this multiple, since a better point is likelier than a proof.
 _IDLE = 2.0
 
 
@@ -110,8 +108,8 @@ class _Progress:
 
     def is_promising(self, value: float) -> bool:
         """Whether the gap to the best objective, `value`, is closing or too young to judge."""
-        steps_per_costly = _COSTLY_STEP * len(self._works) / max(self.work, 1.0)
-        patience = min(max(steps_per_costly, 1), _MOST_PATIENCE)
+        mean_step = max(self.work, 1.0) / len(self._works)
+        patience = min(max(_COSTLY_STEP / mean_step, 1), _MOST_PATIENCE)
         if self.work < patience * _FIRST_VERDICT or value == math.inf:
             return True
         gap = value - self.bound
@@ -194,7 +192,7 @@ class Scheduler:
             return 0.0
         if progress.is_promising(self._run.value):
             return 1.0 if self._search.is_gaining else _TRAILING
-        return _IDLE if self._search.stalled else _LEADING
+        return _IDLE if self._search.stalled else 1 / _TRAILING
 
     def _search_for(self, credit: float, progress: _Progress) -> float:
         """Give the search a turn of `credit` work, and return what is left of that."""
@@ -226,7 +224,7 @@ class Scheduler:
                 run.bound = max(run.bound, bound(x))
 
     def _seems_closed(self, progress: _Progress) -> bool:
-        """The engine's bound is trusted only once it has returned, so this is a forecast."""
+        """Whether the reported bound closes the gap. It is trusted only once the engine returns."""
         run = self._run
         near = run.x is not None and run.value - progress.bound <= self._gap * abs(run.value)
         return near or run.gap_is_closed(self._gap)

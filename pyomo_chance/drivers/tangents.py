@@ -2,7 +2,7 @@
 
 Where equations fix the states, each scenario row is a function of the first stage alone. The method
 runs on the tangents of those functions. They bound nothing, so only its selection is used: the
-true problem is solved on it, with no scenarios in the program but those that stand in the way.
+true problem is solved on it, and a scenario enters that program only once it is violated.
 """
 
 from dataclasses import replace
@@ -18,9 +18,8 @@ from pyomo_chance.core.budget import share_of_time
 from pyomo_chance.core.run import Method, Run
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.tolerances import TOLERANCE
-from pyomo_chance.recourse.parts import part_of
+from pyomo_chance.recourse.parts import part_of, program_in, with_rows
 from pyomo_chance.recourse.simulation import equations, simulate, simulated
-from pyomo_chance.recourse.stages import program_in
 from pyomo_chance.search.descent import descend
 from pyomo_chance.subproblems.selection import ranked, solve_selection
 from pyomo_chance.subproblems.starts import presolved
@@ -37,6 +36,7 @@ _METHOD_SHARE = 0.7
 
 
 def is_large_simulation(problem: Problem) -> bool:
+    """Whether smooth equations fix all recourse, and there is so much that tangents pay."""
     owner = problem.owner
     states, first = int((owner >= 0).sum()), int((owner < 0).sum())
     if states < _FEWEST_STATES or not 0 < states * first <= _MOST_DERIVATIVES:
@@ -47,7 +47,11 @@ def is_large_simulation(problem: Problem) -> bool:
 
 
 def solve_on_tangents(run: Run, method: Method, options: Any, own_answer: bool) -> bool:
-    """False if no point was found. With `own_answer`, the first point only serves as a start."""
+    """Choose scenarios on the tangents and solve on that choice, for as long as the plan improves.
+
+    Returns whether a plan was found. With `own_answer`, the answer must come from the method's
+    choice, even if the first plan is better.
+    """
     problem = presolved(run)
     with run.phase("selection"):
         subproblem = Subproblem(run, problem)
@@ -61,7 +65,7 @@ def solve_on_tangents(run: Run, method: Method, options: Any, own_answer: bool) 
         if dropped is None or (dropped == best.point.failing).all():
             break
         with run.phase("selection"):
-            # A new subproblem forgets the scenarios that stood in the way of the last point.
+            # A new subproblem leaves out the scenarios that only the last point needed.
             subproblem = Subproblem(run, problem)
             found = solve_selection(subproblem, dropped, best.point)
         if found is None or not (own_answer or found.beats(best)):
@@ -81,9 +85,7 @@ def _selection(run: Run, method: Method, options: Any, x: Array) -> Array | None
     if tangents is not None:
         with run.phase("master"), share_of_time(run.clock, _METHOD_SHARE):
             outcome = run.nested(tangents).execute(method, options)
-    if outcome is None or outcome.best is None:
-        return None
-    return outcome.best.failed
+    return None if outcome is None or outcome.best is None else outcome.best.failed
 
 
 def _tangents(problem: Problem, x: Array) -> Problem | None:
@@ -118,16 +120,9 @@ def _tangents(problem: Problem, x: Array) -> Problem | None:
     reach = np.maximum(abs(x[first]), 1.0)
     rows = np.flatnonzero((excess + abs(slopes) @ reach > 0) & (excess < np.inf))
     rows = rows[np.argsort(scenario[rows], kind="stable")]
-    linear = replace(
-        scenarios,
-        bodies=Functions(sp.csr_array(slopes[rows])),
-        body=np.arange(len(rows)),
-        limit=slopes[rows] @ x[first] - excess[rows],
-        tolerance=np.full(len(rows), TOLERANCE),
-        origin=np.arange(len(rows)),
-        has_data=None,
-        starts=np.searchsorted(scenario[rows], np.arange(len(scenarios) + 1)),
-    )
+    bodies, limit = Functions(sp.csr_array(slopes[rows])), slopes[rows] @ x[first] - excess[rows]
+    body, tolerance = np.arange(len(rows)), np.full(len(rows), TOLERANCE)
+    linear = with_rows(scenarios, bodies, body, limit, tolerance, scenario[rows])
     program = program_in(problem.program, first)
     lower = np.maximum(program.variables.lower, x[first] - reach)
     upper = np.minimum(program.variables.upper, x[first] + reach)

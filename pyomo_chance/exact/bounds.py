@@ -12,8 +12,8 @@ from pyomo_chance.engines.solution import Limits
 from pyomo_chance.formulations.box import loosened
 from pyomo_chance.problem.convexity import is_convex
 from pyomo_chance.problem.problem import Problem
-from pyomo_chance.recourse.parts import in_columns
-from pyomo_chance.recourse.stages import program_in
+from pyomo_chance.recourse.parts import in_columns, program_in
+from pyomo_chance.recourse.selected import MASTER_TIME_SHARE
 from pyomo_chance.subproblems.subproblem import Subproblem
 
 # The most scenarios that are solved alone, which keeps the bound near a second of work.
@@ -24,7 +24,8 @@ _MOST_NONLINEAR_SOLVES = 50
 _MOST_RECOURSE_ENTRIES = 400_000
 # One with more coefficients than this takes about a second by itself.
 _LARGEST_SCENARIO = 10_000
-# More scenarios than the risk allows give the quantile a choice.
+# The hardest scenarios at a point need not have the highest optima, so this many times as many are
+# solved as the risk allows to fail.
 _SURPLUS = 1.5
 # The branch and bound without scenarios needs no closer gap than the scenarios will leave.
 _INTEGER_GAP = 1e-4
@@ -34,8 +35,6 @@ _INTEGER_NODES = 200
 _LEVEL_SHARE = 0.1
 # The first rounds of cuts at its root are too uneven to be judged.
 _FEWEST_REPORTS = 10
-# It gets this share of the remaining time, since it finds no plan.
-_INTEGER_TIME_SHARE = 0.3
 # Beyond this size a function that falls without end, such as -log(x), looks flat to Ipopt.
 _FAR_OUT = 1e5
 
@@ -47,7 +46,7 @@ def relaxation_bound(run: Run, problem: Problem, x: Array) -> float:
 
 
 def integer_bound(run: Run, problem: Problem) -> float:
-    """What a short branch and bound proves of a linear problem without scenarios."""
+    """The bound of a short branch and bound on a linear problem without its scenarios."""
     if not problem.program.is_linear:
         return -np.inf
     bounds: list[float] = []
@@ -57,11 +56,10 @@ def integer_bound(run: Run, problem: Problem) -> float:
             bounds.append(bound)
         if len(bounds) < _FEWEST_REPORTS:
             return False
-        return bool(
-            bounds[-1] - bounds[len(bounds) // 2] <= _LEVEL_SHARE * (bounds[-1] - bounds[0])
-        )
+        recent_gain = bounds[-1] - bounds[len(bounds) // 2]
+        return bool(recent_gain <= _LEVEL_SHARE * (bounds[-1] - bounds[0]))
 
-    seconds = _INTEGER_TIME_SHARE * run.clock.remaining
+    seconds = MASTER_TIME_SHARE * run.clock.remaining
     limits = Limits(_INTEGER_GAP, _INTEGER_NODES, seconds, watch=has_levelled_off)
     bound = run.engine().solve(problem.program, limits).bound
     return -loosened(-bound) if np.isfinite(bound) else -np.inf
@@ -70,23 +68,22 @@ def integer_bound(run: Run, problem: Problem) -> float:
 def quantile_bound(run: Run, problem: Problem, x: Array, hardness: Array | None = None) -> float:
     """The quantile of the optima with one scenario enforced at a time, and without integrality.
 
-    Among scenarios that cannot all be dropped, one holds, and it alone bounds the objective. Those
-    with the largest `hardness` serve; by default those that are worst at `x`.
+    Of any scenarios that cannot all be dropped, one holds, so the least of their optima is a bound.
+    Only those with the largest `hardness` are solved; by default those that are worst at `x`.
     """
     problem, scenarios = problem.relaxed(), problem.scenarios
     if not is_convex(problem):
         return -np.inf
     hardness = scenarios.worst(scenarios.excess(x)) if hardness is None else hardness
-    least, bound, left = _solver(run, problem, x), -np.inf, _affordable_solves(problem)
+    least, left = _solver(run, problem, x), _affordable_solves(problem)
+    optima = np.full(len(scenarios), -np.inf)
     for chance in scenarios.chances:
         count = min(int(_SURPLUS * chance.budget) + 2, len(chance), left)
         chosen = chance.first + smallest(-hardness[chance.span], count)
         if scenarios.weights[chosen].sum() > chance.budget:
-            values, left = np.array([least(scenario) for scenario in chosen]), left - count
-            order = np.argsort(-values)
-            place = (np.cumsum(scenarios.weights[chosen[order]]) > chance.budget).argmax()
-            bound = max(bound, values[order[place]])
-    return bound
+            optima[chosen], left = [least(scenario) for scenario in chosen], left - count
+    critical = scenarios.critical(optima)
+    return float(optima[critical[critical >= 0]].max(initial=-np.inf))
 
 
 def _affordable_solves(problem: Problem) -> int:
@@ -115,7 +112,7 @@ def _solver(run: Run, problem: Problem, x: Array) -> Callable[[int], float]:
 
 
 def _with_own_recourse(run: Run, problem: Problem, x: Array, enforced: int) -> float:
-    """The program leaves out the recourse of all other scenarios."""
+    """Solve with one scenario enforced, and without the recourse variables of all others."""
     rows = problem.enforced(np.flatnonzero(problem.scenarios.scenario == enforced))
     columns = np.flatnonzero((problem.owner < 0) | (problem.owner == enforced))
     program = program_in(problem.program, columns).started_at(x[columns])
@@ -127,6 +124,7 @@ def _with_own_recourse(run: Run, problem: Problem, x: Array, enforced: int) -> f
 
 
 def _trusted(problem: Problem, x: Array, objective: float) -> float:
+    """The bound that an engine's optimum at `x` proves, allowing for its tolerance."""
     if not problem.is_convex_quadratic and abs(x).max(initial=0.0) > _FAR_OUT:
         return -np.inf
     return -loosened(-objective)

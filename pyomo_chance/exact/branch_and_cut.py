@@ -14,7 +14,7 @@ from pyomo_chance.algebra.intervals import Interval
 from pyomo_chance.core.outcome import Ending
 from pyomo_chance.core.run import CLEANING_LOSS, Method, Proven, Run
 from pyomo_chance.engines.engine import SCIP_OPERATIONS
-from pyomo_chance.engines.solution import Cut, Limits, Status
+from pyomo_chance.engines.solution import Limits, Status
 from pyomo_chance.exact.proof import leaving_time_to_finish, ran_out_of_time
 from pyomo_chance.exact.separation import Separation, improves
 from pyomo_chance.formulations.big_m import derive_big_m
@@ -29,8 +29,6 @@ from pyomo_chance.subproblems.starts import presolved
 
 # With no more scenarios than this the tree is small, however weak the cuts are.
 _FEW_SCENARIOS = 50
-# The work of one call of the separation, apart from its LPs.
-_SEPARATION_WORK = 2e4
 
 
 class BranchAndCut:
@@ -67,9 +65,12 @@ class BranchAndCut:
         program = program.started_at(new_plan())
         program = replace(program, objective=program.objective.scaled(1 / resolution))
         unit = resolution * inner.scaled.objective / run.scaled.objective
-        separation = Separation(decomposition, problem.scenarios, units, formulation)
-        limits = leaving_time_to_finish(run, _with_separation(run, limits, separation, unit))
-        limits = replace(limits, offer=new_plan)
+        separation, watch = Separation(decomposition, problem.scenarios, formulation), limits.watch
+        limits = replace(leaving_time_to_finish(run, limits), separator=separation, offer=new_plan)
+        if watch is not None:
+            limits = replace(
+                limits, watch=lambda bound, work: watch(unit * bound, work + separation.work)
+            )
         solution = run.engine().solve(program, limits, prove=True)
         timed_out = ran_out_of_time(run, solution)
         if formulation.caveat is None:
@@ -87,27 +88,10 @@ class BranchAndCut:
         return Ending.TIME_LIMIT if timed_out else None
 
 
-def _with_separation(run: Run, limits: Limits, separation: Separation, unit: float) -> Limits:
-    """The limits with the separator. Their watcher sees its work too, and bounds in `unit`."""
-    watch, own_work = limits.watch, 0.0
-
-    def separate(point: Array, decide: bool) -> list[Cut]:
-        nonlocal own_work
-        before = run.tally.work
-        cuts = separation(point, decide)
-        own_work += run.tally.work - before + _SEPARATION_WORK
-        return cuts
-
-    limits = replace(limits, separator=separate)
-    if watch is None:
-        return limits
-    return replace(limits, watch=lambda bound, work: watch(unit * bound, work + own_work))
-
-
 def _without_cuts(decomposition: Decomposition, problem: Problem, x: Array | None) -> Formulation:
     """The big-M program of the rows that have no recourse, with a binary for every scenario.
 
-    Of the Benders cuts so far it has only what holds whichever scenarios are dropped.
+    Of the Benders cuts so far it has only the quantile bounds, which need no binary.
     """
     run, scenarios = decomposition.run, problem.scenarios
     own = ~decomposition.master.is_cut[scenarios.origin]
@@ -128,7 +112,7 @@ def _box(problem: Problem, x: Array | None) -> Interval:
     return low[: len(variables)], high[: len(variables)]
 
 
-def _clean_up(x: Array, dropped: Array, run: Run, options: Any) -> Ending | None:
+def _clean_up(x: Array, dropped: Array, run: Run, options: Any) -> None:
+    """Solve the master on the tree's selection, which removes the error of SCIP's tolerances."""
     run.forget_start()
     solve_fixed_selection(run, presolved(run), x / run.scaled.variables, dropped)
-    return None

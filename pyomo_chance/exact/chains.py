@@ -24,12 +24,12 @@ from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Program
 from pyomo_chance.search.descent import solve_fixed_selection
 
-# An engine takes chains of this average length in its stride.
+# Chains of up to this average length do not slow an engine down.
 _SHORT_CHAIN = 250
 # Each body needs two LPs over all rows, which no longer pays beyond this many bodies times rows.
 _MOST_PIVOTS = 2e5
-# The incumbent's gap is mostly its own fault, so a better point is first sought within this share
-# of it, where the chains are shorter still.
+# The relaxation is much nearer to the optimum than the incumbent is. So a better point is first
+# sought within this share of the gap between them, where the chains are shorter still.
 _HOPED_GAP = 0.1
 # The search for that point is no proof, and gets few nodes.
 _NODES = 50
@@ -51,23 +51,21 @@ def with_short_chains(run: Run, problem: Problem, x: Array) -> Formulation:
         given_up = rows.problem.scenarios.weights < problem.scenarios.weights
         return replace(formulate(rows), given_up=given_up)
 
-    value = run.value
-    bounded = _narrowed(
-        derive_big_m(problem, run.engine(), run.clock.check, x), value, run.engine()
-    )
+    value, whole = run.value, derive_big_m(problem, run.engine(), run.clock.check, x)
+    bounded = _narrowed(whole, value, run.engine())
     bound = run.engine().solve(formulate(bounded).program.relaxed()).bound
     if np.isfinite(bound):
         trial = formulation(_narrowed(bounded, bound + _HOPED_GAP * (value - bound), run.engine()))
         found = run.engine().solve(trial.program, Limits(nodes=_NODES, light=True)).x
         if found is not None and problem.scenarios.affordable(trial.dropped(found)):
             solve_fixed_selection(run, problem, found[: len(x)], trial.dropped(found))
-    return formulation(
-        _narrowed(bounded, run.value, run.engine()) if run.value < value else bounded
-    )
+    if run.value < value:
+        bounded = _narrowed(bounded, run.value, run.engine())
+    return formulation(bounded)
 
 
 def _narrowed(bounded: BoundedRows, value: float, engine: Engine) -> BoundedRows:
-    """The rows that can go either way at a point whose objective is at most `value`."""
+    """Keep only the rows that can both hold and fail where the objective is at most `value`."""
     problem, scenarios = bounded.problem, bounded.problem.scenarios
     relaxation = no_worse_than(formulate(bounded).program.relaxed(), value)
     low, high = _ranges(scenarios.bodies.linear, relaxation, engine)
@@ -76,9 +74,8 @@ def _narrowed(bounded: BoundedRows, value: float, engine: Engine) -> BoundedRows
     remaining = remaining.give_up(scenarios.failing(least - scenarios.limit))
     program = problem.program.with_constraints(Constraints(scenarios.bodies, low, high))
     maxima = np.minimum(bounded.maxima, most)[np.isin(scenarios.origin, remaining.origin)]
-    return BoundedRows(
-        replace(problem, program=program, scenarios=remaining), maxima, bounded.caveat
-    )
+    narrowed = replace(problem, program=program, scenarios=remaining)
+    return BoundedRows(narrowed, maxima, bounded.caveat)
 
 
 def _ranges(rows: Sparse, relaxation: Program, engine: Engine) -> Interval:

@@ -22,7 +22,7 @@ _VIOLATED = 1e-6
 
 
 class Mixing:
-    """A pool of such rows. Of the `variables`, the first `width` are x, and each z comes later."""
+    """A pool of rows `a @ x` and their inequalities. The first `width` of `variables` are x."""
 
     def __init__(self, variables: Variables, width: int) -> None:
         self._variables = variables
@@ -31,17 +31,17 @@ class Mixing:
         self._matrix = zeros(0, width)
         self._binaries, self._levels = np.empty((0, 0), dtype=int), np.empty((0, 1))
 
-    def __len__(self) -> int:
-        return len(self._bodies)
-
     def add(self, body: Sparse, binaries: Array, levels: Array) -> int:
-        """`levels` has the rising maxima of the scenarios with these `binaries`, and then q."""
+        """Add a row, and return its number.
+
+        `levels` has its rising maxima in the scenarios with these `binaries`, and then q.
+        """
         # The largest coefficient may be a big M, and the levels may all be zero.
         sizes = (abs(body.data).max(initial=0.0), abs(levels).max())
         size = min(sizes) or max(sizes) or 1.0
         self._bodies.append(body / size)
         self._chains.append((binaries, levels / size))
-        return len(self) - 1
+        return len(self._bodies) - 1
 
     def cut(self, number: int, point: Array) -> Cut | None:
         """The inequality of one row that `point` violates most, if it violates any."""
@@ -57,7 +57,7 @@ class Mixing:
 
     def separate(self, point: Array, count: int, least_violation: float) -> list[Cut]:
         """The most violated inequalities of the pool, at most one for each row."""
-        if not len(self):
+        if not self._bodies:
             return []
         self._stack()
         dropped = np.minimum.accumulate(point[self._binaries], axis=1)
@@ -70,7 +70,7 @@ class Mixing:
     def _stack(self) -> None:
         """Bring the pool's arrays up to date. Short chains are padded with steps of zero."""
         known = self._matrix.shape[0]
-        if known == len(self):
+        if known == len(self._bodies):
             return
         length = max(self._binaries.shape[1], *(len(chain[0]) for chain in self._chains[known:]))
         binaries, levels = [], []

@@ -21,17 +21,18 @@ from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Program
 from pyomo_chance.problem.recount import deterministic_violation, failed_scenarios
 from pyomo_chance.recourse.best_recourse import Recourse
-from pyomo_chance.recourse.stages import program_in
+from pyomo_chance.recourse.parts import program_in
 
 # Each cut forbids few choices, so with more binaries in the scenarios there are too many to forbid.
 _MOST_BINARIES = 20
 # After this much work, about half a minute, the cuts are unlikely to end soon.
 _MOST_WORK = 100 * WORK
-# The cuts give no plan until they end, so after this many the best plan gives up a binary.
+# The cuts give no plan until they end, so after this many we try to make the best plan cheaper.
 _CUTS_PER_DESCENT = 4
 
 
 def can_use_no_goods(problem: Problem) -> bool:
+    """Whether the recourse is integer and linear, and linked to the first stage by few binaries."""
     if not problem.has_recourse or not problem.is_linear or problem.has_variable_risk:
         return False
     variables, linking = problem.variables, _linking(problem)
@@ -44,7 +45,7 @@ def can_use_no_goods(problem: Problem) -> bool:
 def solve_by_no_goods(run: Run, gap: float) -> Ending | None:
     """Solve the first stage alone, check its answer, and forbid it if it fails.
 
-    None if that settled nothing. The run then has the best plan and the bound so far.
+    Returns None if that proved nothing. The run then has the best plan and the bound so far.
     """
     problem, checks = run.problem, _Checks(run)
     first, budget = np.flatnonzero(problem.owner < 0), run.budget(_MOST_WORK)
@@ -92,9 +93,9 @@ class _Checks:
         self._safe = np.where(tightens & loosens, np.nan, 1.0 * loosens)
         self.point = problem.variables.snapped(problem.starting_point())
         self._failures = np.zeros(len(problem.scenarios))
-        self._price = problem.program.objective.cost[self.linking] * (2 * self._safe - 1)
-        self._cheapest_first = np.argsort(self._price, kind="stable")
-        self._untried = [p for p in self._cheapest_first.tolist() if self._price[p] > 0]
+        price = problem.program.objective.cost[self.linking] * (2 * self._safe - 1)
+        self._cheapest_first = np.argsort(price, kind="stable")
+        self._untried = [p for p in self._cheapest_first.tolist() if price[p] > 0]
 
     def try_the_safe_side(self, master: Program, first: Array) -> None:
         """Offer a first plan, with as many binaries at their safe value as the master allows."""
@@ -106,7 +107,7 @@ class _Checks:
             self.too_many_failures(self.point)
 
     def descend(self) -> None:
-        """Try the best plan without the dearest safe value that has not been tried yet."""
+        """Try the best plan with one binary off its safe value: the dearest not yet tried."""
         x = self._run.x
         if x is not None and self._untried:
             place = self._untried.pop()
@@ -115,7 +116,7 @@ class _Checks:
                 self.too_many_failures(x)
 
     def too_many_failures(self, x: Array) -> Array | None:
-        """Scenarios that are proven to fail, and exceed the risk. Without any, `x` is offered."""
+        """Scenarios that are proven to fail at `x` and exceed the risk; else `x` is offered."""
         scenarios, point = self._run.problem.scenarios, self._at(x)
         # A scenario's last recourse may still hold, and those that failed most often go first.
         queue = np.flatnonzero(failed_scenarios(scenarios, point))

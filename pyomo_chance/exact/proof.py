@@ -13,7 +13,7 @@ from pyomo_chance.core.budget import time_less_reserve
 from pyomo_chance.core.outcome import Ending
 from pyomo_chance.core.run import CLEANING_LOSS, GAP, Run
 from pyomo_chance.engines.engine import SCIP_OPERATIONS
-from pyomo_chance.engines.solution import Limits, Solution, Status
+from pyomo_chance.engines.solution import Cut, Limits, Solution, Status
 from pyomo_chance.exact.chains import has_long_chains, with_short_chains
 from pyomo_chance.formulations.big_m import BUDGET, derive_big_m
 from pyomo_chance.formulations.box import no_worse_than
@@ -24,6 +24,8 @@ from pyomo_chance.problem.presolve import apply_quantile_bounds
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Program
 from pyomo_chance.problem.recount import failed_scenarios
+from pyomo_chance.problem.scenarios import Scenarios
+from pyomo_chance.problem.tolerances import ENGINE_ERROR
 from pyomo_chance.search.descent import solve_fixed_selection
 
 Backend = Callable[[Program, Limits], Solution]
@@ -32,8 +34,6 @@ Backend = Callable[[Program, Limits], Solution]
 _NONLINEAR_GAP = 1e-4
 # Each further solve of the program forbids one selection that overspends within the tolerance.
 _ATTEMPTS = 20
-# The tightest feasibility tolerance that HiGHS meets reliably.
-_FINEST_TOLERANCE = 1e-9
 # SCIP gains little from the tightest M, so a nonlinear model gets this share of the effort.
 _NONLINEAR_SHARE = 0.1
 # Seconds of a time limit that are kept for the last solve on the selection.
@@ -49,15 +49,16 @@ _SCREENED_FACTOR = 5
 
 
 def gap_for(problem: Problem, gap: float | None) -> float:
+    """The relative gap that counts as optimal: the user's, or else the default for this problem."""
     if gap is not None:
         return gap
     return GAP if problem.is_linear else _NONLINEAR_GAP
 
 
-def leaving_time_to_finish(run: Run, search: Limits) -> Limits:
+def leaving_time_to_finish(run: Run, limits: Limits) -> Limits:
     """The limits of a branch and bound that leaves time for the last solve on its selection."""
     seconds = time_less_reserve(run.clock, _RESERVE, _RESERVE_SHARE)
-    return replace(search, seconds=min(search.seconds, seconds))
+    return replace(limits, seconds=min(limits.seconds, seconds))
 
 
 def ran_out_of_time(run: Run, solution: Solution) -> bool:
@@ -107,12 +108,11 @@ def has_tight_formulation(problem: Problem) -> bool:
 
 
 def derive(run: Run, problem: Problem, big_m: Array | None = None) -> Formulation:
-    """The formulation. A cut at the incumbent's objective can supply an M, or shrink it."""
+    """Build the big-M program. A cut at the incumbent's objective can supply an M, or shrink it."""
     x, check = run.x, run.clock.check
     if x is None:
-        return formulate(
-            derive_big_m(problem, run.engine(), check, problem.starting_point(), big_m)
-        )
+        start = problem.starting_point()
+        return formulate(derive_big_m(problem, run.engine(), check, start, big_m))
     budget = BUDGET if problem.is_linear else BUDGET * _NONLINEAR_SHARE
     cut = replace(problem, program=no_worse_than(problem.program, run.value))
     with suppress(NoBigM):
@@ -130,36 +130,42 @@ def prove(
     run: Run,
     problem: Problem,
     formulation: Formulation,
-    search: Limits,
+    limits: Limits,
     backend: Backend | None = None,
 ) -> Ending | None:
-    """Solve the formulation. Returns None if the search ended without a proof."""
+    """Solve the formulation, and again if its optimum fails the recount.
+
+    A `backend` takes the place of our engines. Returns None if nothing was proven.
+    """
     program, scenarios, caveat = formulation.program, problem.scenarios, formulation.caveat
     if caveat:
         run.note(f"Optimality is not proven, because {caveat}.")
     for _ in range(_ATTEMPTS):
-        limited = leaving_time_to_finish(run, search)
-        solution = _solve(run, problem, replace(formulation, program=program), limited, backend)
+        timed = leaving_time_to_finish(run, limits)
+        solution = _solve(run, problem, replace(formulation, program=program), timed, backend)
         if solution.status is Status.UNBOUNDED:
             return Ending.UNBOUNDED
         if solution.status is Status.INFEASIBLE and not caveat and run.x is None:
             return Ending.INFEASIBLE
         if not caveat:
             run.bound = max(run.bound, solution.bound)
-        affordable = solution.x is None or scenarios.affordable(formulation.dropped(solution.x))
-        if solution.x is not None and affordable:
-            x = solution.x[: len(problem.variables)]
-            solve_fixed_selection(run, problem, x, formulation.dropped(solution.x))
-        if run.gap_is_closed(search.gap + CLEANING_LOSS):
+        x = solution.x
+        affordable = x is None or scenarios.affordable(formulation.dropped(x))
+        if x is not None and affordable:
+            solve_fixed_selection(run, problem, x[: len(problem.variables)], formulation.dropped(x))
+        if run.gap_is_closed(limits.gap + CLEANING_LOSS):
             return Ending.OPTIMAL
         if ran_out_of_time(run, solution):
             return Ending.TIME_LIMIT
-        if solution.status is not Status.OPTIMAL or solution.x is None or (caveat and affordable):
+        if solution.status is not Status.OPTIMAL or x is None or (caveat and affordable):
             break
         if not affordable:
-            program = program.with_constraints(_cover_cut(formulation, problem, solution.x))
-        elif search.tolerance > _FINEST_TOLERANCE and not backend:
-            search = replace(search, tolerance=_FINEST_TOLERANCE)
+            cut = budget_cover(scenarios, formulation.binary, formulation.dropped(x))
+            row = np.bincount(cut.columns, cut.coefficients, len(program.variables))
+            cover = Constraints.at_most(Functions(sp.csr_array([row], dtype=float)), cut.upper)
+            program = program.with_constraints(cover)
+        elif limits.tolerance > ENGINE_ERROR and not backend:
+            limits = replace(limits, tolerance=ENGINE_ERROR)
         else:
             run.note("The engine's optimum relied on its tolerances, so a gap remains.")
             break
@@ -167,38 +173,35 @@ def prove(
 
 
 def _solve(
-    run: Run, problem: Problem, formulation: Formulation, search: Limits, backend: Backend | None
+    run: Run, problem: Problem, formulation: Formulation, limits: Limits, backend: Backend | None
 ) -> Solution:
     """One branch and bound from the incumbent, with its bounds in the run's unit."""
     program, scenarios, unit = formulation.program, problem.scenarios, run.scaled.resolution
-    new_incumbent = run.better_points(
-        lambda x: formulation.start(x, failed_scenarios(scenarios, x))
-    )
-    first = new_incumbent()
+    offer = run.better_points(lambda x: formulation.start(x, failed_scenarios(scenarios, x)))
+    first = offer()
     # With a good point in hand, the engine's own heuristics mostly delay the proof. Unequal
     # probabilities are the exception: there they find the last digits, by packing the budget.
     equal = np.isin(scenarios.weights, (0, 1)).all()
     light = bool(first is not None and equal and not problem.has_recourse)
-    search = replace(search, light=light, on_solution=run.record)
-    watch = search.watch
+    limits = replace(limits, light=light, on_solution=run.record)
+    watch = limits.watch
     if watch is not None:
-        search = replace(
-            search, watch=lambda bound, work: watch(unit * bound, work), offer=new_incumbent
-        )
+        limits = replace(limits, watch=lambda bound, work: watch(unit * bound, work), offer=offer)
     program = replace(program, objective=program.objective.scaled(1 / unit))
     program = program.started_at(first)
     if backend is None:
-        solution = run.engine().solve(program, search, prove=True)
+        solution = run.engine().solve(program, limits, prove=True)
     else:
-        solution = backend(program, search)
+        solution = backend(program, limits)
         run.tally.note(solution)
     return replace(solution, bound=unit * solution.bound)
 
 
-def _cover_cut(formulation: Formulation, problem: Problem, values: Array) -> Constraints:
-    """Forbid a selection that exceeds a budget by less than the engine's tolerance."""
-    scenarios, dropped = problem.scenarios, formulation.dropped(values)
+def budget_cover(scenarios: Scenarios, binary: Array, dropped: Array) -> Cut:
+    """The cover cut that forbids a selection which exceeds a budget within an engine's tolerance.
+
+    `binary` has the column of each scenario's binary, or -1.
+    """
     over = (scenarios.spent(dropped) > scenarios.budgets).argmax()
-    row = np.zeros(len(values))
-    row[formulation.binary[dropped & (scenarios.chance == over) & (formulation.binary >= 0)]] = 1.0
-    return Constraints.at_most(Functions(sp.csr_array([row])), row.sum() - 1)
+    columns = binary[dropped & (scenarios.chance == over) & (binary >= 0)]
+    return Cut(columns, np.ones(len(columns)), len(columns) - 1.0)

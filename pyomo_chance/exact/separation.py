@@ -8,6 +8,7 @@ from pyomo_chance.algebra.arrays import Array, Sparse, scaled_columns
 from pyomo_chance.algebra.intervals import linear_range
 from pyomo_chance.engines.solution import Cut, NoCut
 from pyomo_chance.exact.mixing import Mixing
+from pyomo_chance.exact.proof import budget_cover
 from pyomo_chance.formulations.formulation import Formulation
 from pyomo_chance.formulations.pairs import knapsack_maxima
 from pyomo_chance.problem.scenarios import Scenarios
@@ -21,6 +22,8 @@ _WORTH_A_ROUND = 1e-3
 # A scenario that cannot hold has a maximum of minus infinity. Any higher one is valid too, and this
 # many times the size of the row's limit is still low enough to cut off every point of interest.
 _DEEPEST = 10.0
+# The work of one call of the separation, apart from its LPs.
+_WORK_PER_CALL = 2e4
 
 
 def improves(decomposition: Decomposition, x: Array) -> bool:
@@ -30,21 +33,18 @@ def improves(decomposition: Decomposition, x: Array) -> bool:
 
 
 class Separation:
-    """A `Separator` for the program of `formulation`, whose first columns are x in `units`.
+    """A `Separator` for the program of `formulation`, whose first columns are the first stage.
 
-    `scenarios` gives the weights and the budgets. It lets points pass that are no better than the
-    best plan, so the tree's last point may be no plan, and its bound holds only up to the best one.
+    `scenarios` gives the weights and the budgets, and `work` counts what the calls have cost.
+    Points that are no better than the best plan pass unchecked. So the tree's last point may be
+    infeasible, and its bound holds only up to the best plan's objective.
     """
 
     def __init__(
-        self,
-        decomposition: Decomposition,
-        scenarios: Scenarios,
-        units: Array,
-        formulation: Formulation,
+        self, decomposition: Decomposition, scenarios: Scenarios, formulation: Formulation
     ) -> None:
         self._decomposition, self._checker = decomposition, decomposition.checker
-        self._scenarios = scenarios
+        self._scenarios, self.work, units = scenarios, 0.0, decomposition.units
         variables, width = formulation.program.variables, len(units)
         self._units, self._binary, self._variables = units, formulation.binary, variables
         self._box = (variables.lower[:width], variables.upper[:width])
@@ -53,13 +53,19 @@ class Separation:
 
     def __call__(self, point: Array, decide: bool) -> list[Cut]:
         self._decomposition.run.clock.check()
+        before = self._checker.work
+        cuts = self._cuts(point, decide)
+        self.work += self._checker.work - before + _WORK_PER_CALL
+        return cuts
+
+    def _cuts(self, point: Array, decide: bool) -> list[Cut]:
         cuts = self._pool.separate(point, _CUTS_AT_ONCE, 0.0 if decide else _WORTH_A_ROUND)
         if cuts:
             return cuts
         x = (self._variables.snapped(point) if decide else point)[: len(self._units)] * self._units
         dropped = (self._binary >= 0) & (point[self._binary] > 0.5)
         if decide and not self._scenarios.affordable(dropped):
-            return [self._cover(dropped)]
+            return [budget_cover(self._scenarios, self._binary, dropped)]
         if decide and not improves(self._decomposition, x):
             # Whether it holds or not, the tree may prune what is no better than this point.
             return []
@@ -75,21 +81,24 @@ class Separation:
         return []
 
     def _place(self, scenario: int, number: int) -> int:
-        """The place in the pool of a Benders cut in a scenario."""
+        """The place in the pool of a scenario's Benders cut, which is added if it is new."""
         checker = self._checker
         group = int(checker.stages.places[scenario, 0])
-        if (group, number, -1) in self._places:
-            return self._places[group, number, -1]
-        if (group, number, scenario) not in self._places:
-            limits = checker.shared_limits(scenario, number)
-            place = self._pool.add(*self._chain(scenario, number, limits))
-            self._places[group, number, scenario if limits is None else -1] = place
-            return place
-        return self._places[group, number, scenario]
+        limits = checker.shared_limits(scenario, number)
+        # A cut with the same body in the whole group has one place for all of it.
+        key = (group, number, scenario if limits is None else -1)
+        if key not in self._places:
+            self._places[key] = self._pool.add(*self._chain(scenario, number, limits))
+        return self._places[key]
 
     def _chain(
         self, scenario: int, number: int, limits: Array | None
     ) -> tuple[Sparse, Array, Array]:
+        """A cut's body, and the binaries and levels of its mixing inequalities.
+
+        The body's maximum in another scenario follows from the same ray's cut there, or for another
+        group from the master's linear rows. `limits` has them if the group shares the body.
+        """
         scenarios, checker = self._scenarios, self._checker
         chance = scenarios.chances[scenarios.chance[scenario]]
         members = checker.stages.groups[checker.stages.places[scenario, 0]].scenarios
@@ -97,8 +106,8 @@ class Separation:
         body = scaled_columns(functions.linear, self._units)
         maxima = np.full(len(scenarios), np.inf)
         if limits is None:
-            kin, others = checker.rows(members, np.full(len(members), number))
-            limits = self._maxima(body, kin.linear, others, limit)
+            same_ray, others = checker.rows(members, np.full(len(members), number))
+            limits = self._maxima(body, same_ray.linear, others, limit)
         maxima[members] = limits
         if len(members) < len(chance):
             known = self._decomposition.master.problem.scenarios
@@ -109,14 +118,11 @@ class Separation:
         maxima[scenario] = min(maxima[scenario], limit)
         order = chance.first + np.argsort(maxima[chance.span], kind="stable")
         count = np.searchsorted(np.cumsum(scenarios.weights[order]), chance.budget, side="right")
-        quantile = min(
-            linear_range(body, self._box)[1][0], *maxima[order[count : count + 1]], np.inf
-        )
+        in_box = linear_range(body, self._box)[1][0]
+        quantile = maxima[order[count:]].min(initial=in_box)
         if quantile == np.inf:
             raise NoCut
-        chain = order[:count][
-            (maxima[order[:count]] < quantile) & (self._binary[order[:count]] >= 0)
-        ]
+        chain = order[(maxima[order] < quantile) & (self._binary[order] >= 0)]
         return body, self._binary[chain], np.append(maxima[chain], quantile)
 
     def _maxima(self, body: Sparse, rows: Sparse, limits: Array, own_limit: float) -> Array:
@@ -131,10 +137,3 @@ class Separation:
         maxima = knapsack_maxima(body.data[None], rows[:, columns].toarray(), limits, box)[0]
         size = abs(own_limit) + abs(body.data).max()
         return np.maximum(maxima, own_limit - _DEEPEST * size)
-
-    def _cover(self, dropped: Array) -> Cut:
-        """Forbid a selection that exceeds a budget by less than SCIP's tolerance."""
-        scenarios = self._scenarios
-        over = (scenarios.spent(dropped) > scenarios.budgets).argmax()
-        columns = self._binary[dropped & (scenarios.chance == over)]
-        return Cut(columns, np.ones(len(columns)), len(columns) - 1.0)

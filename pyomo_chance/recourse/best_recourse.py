@@ -36,9 +36,9 @@ _ALONE = Limits(gap=0.01, nodes=100, light=True)
 
 
 class Recourse:
-    """Makes each scenario hold that can, and gives the others their least total violation.
+    """Finds a feasible recourse for each scenario that has one, and else the least total violation.
 
-    That falls on the rows with uncertain data, and on the others only where those cannot take it.
+    The violation falls on the rows with uncertain data, and on the others only as a last resort.
     A simulation is the exception: its states meet their equations, even where another row fails.
     `present` marks the scenarios that have recourse variables.
     """
@@ -65,9 +65,8 @@ class Recourse:
             self._checker.move_to(x[self._checker.stages.first])
             return np.where(renewed, self._checker.completed(wanted, least), x)
         scenarios = self._problem.scenarios
-        pending = wanted & (
-            scenarios.worst(scenarios.excess(x) / scenarios.tolerance) > _STILL_HOLDS
-        )
+        violation = scenarios.worst(scenarios.excess(x) / scenarios.tolerance)
+        pending = wanted & (violation > _STILL_HOLDS)
         # States that meet their equations only beyond their bounds show that a scenario fails.
         for within_bounds in (True, False):
             chosen = np.flatnonzero(pending & self._simulated)
@@ -102,7 +101,7 @@ class Recourse:
         return solution.status is Status.INFEASIBLE
 
     def _by_branching(self, part: Problem, x: Array, least: bool) -> Array | None:
-        """Ask first whether the scenario holds, which is far cheaper than by how much it fails."""
+        """Solve one scenario. Whether it holds is asked first, as that is far cheaper to settle."""
         found = self._engine.solve(_holding(part, x), _WHETHER).x
         if found is None and least and part.scenarios.uncertain.any():
             found = self._engine.solve(_least_violation(part, x, only_uncertain=True), _ALONE).x

@@ -12,11 +12,11 @@ import scipy.sparse as sp
 
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.algebra.functions import Functions
-from pyomo_chance.engines.clock import Clock, Stopped
+from pyomo_chance.engines.clock import Clock
 from pyomo_chance.recourse.feasibility_cuts import FeasibilityCuts, left_sides
-from pyomo_chance.recourse.scenario_lp import Answer, Question, ScenarioLPs
+from pyomo_chance.recourse.scenario_lp import Answer, Request, ScenarioLPs
 from pyomo_chance.recourse.stages import HOLDS, Group, Stages
-from pyomo_chance.recourse.workers import Data, Request, Workers
+from pyomo_chance.recourse.workers import Workers
 
 # The bytes that the scenarios' bases may take. Further scenarios start from another's basis.
 _BASIS_MEMORY = 2**28
@@ -28,7 +28,7 @@ _TASK_SIZE = 20_000
 _BATCH_GROWTH = 3
 # A batch has at most this many tasks, which bounds its memory and the time between two reports.
 _MOST_TASKS = 64
-# The work of an LP before its first pivot, for each coefficient. All three are fitted to times.
+# The work of an LP before its first pivot, for each coefficient. It and the next two fit timings.
 _WORK_PER_ENTRY = 5
 # The work of a simplex pivot in a small LP.
 _PIVOT_WORK = 200
@@ -36,14 +36,23 @@ _PIVOT_WORK = 200
 _PIVOT_WORK_PER_ENTRY = 0.04
 
 
+def lp_work(entries: float, pivots: float) -> float:
+    """The work of a scenario's LP that has so many coefficients, and takes so many pivots."""
+    pivot = _PIVOT_WORK + _PIVOT_WORK_PER_ENTRY * entries
+    return _WORK_PER_ENTRY * (_OVERHEAD + entries) + pivots * pivot
+
+
 class _Known:
-    """What is known of one group. `used` has `W @ y` for each scenario's latest recourse."""
+    """What is known of one group: its cuts, and a line of two arrays for each scenario.
+
+    `used` is `W @ y` for the scenario's latest recourse, and `room` is `h - T(x)`.
+    """
 
     def __init__(self, group: Group, stages: Stages) -> None:
         # More cuts than first-stage variables cannot all bind at the master's next point.
         self.cuts = FeasibilityCuts(group, stages.technology, len(stages.first))
         self.used = np.full(group.limits.shape, np.inf)
-        self.room = self.slack = group.limits
+        self.room = group.limits
 
 
 class Checker:
@@ -63,13 +72,13 @@ class Checker:
     ) -> None:
         self.stages, self._clock = stages, clock
         self._known = [_Known(group, stages) for group in stages.groups]
-        data = Data(ScenarioLPs(stages.groups, largest), stages.technology)
-        self.workers = Workers(data, clock, executor)
+        programs = ScenarioLPs(stages.groups, stages.technology, largest)
+        self.workers = Workers(programs, clock, executor)
         variables, count = stages.problem.variables, len(stages.problem.scenarios)
         self._point = variables.snapped(np.nan_to_num(variables.start))
         self.violation, self.cut = np.full(count, -np.inf), np.full(count, -1)
         self._decided, self._solved = np.zeros(count, dtype=bool), np.zeros(count, dtype=bool)
-        self._allowed = np.zeros(count)
+        self._allowed, self._values = np.zeros(count), np.zeros(len(stages.technology))
         self._size = _OVERHEAD + max((group.matrix.nnz for group in stages.groups), default=0)
         self._per_task = max(_TASK_SIZE // self._size, 1)
         self._bases: dict[int, Any] = {}
@@ -86,7 +95,7 @@ class Checker:
 
     @property
     def hardness(self) -> Array:
-        """Ranks the scenarios by all cuts together, and not by one small shortage."""
+        """Each scenario's mean violation of all cuts, which ranks better than the largest one."""
         hardness = np.full(len(self.violation), -np.inf)
         for group, known in zip(self.stages.groups, self._known):
             if len(known.cuts):
@@ -98,19 +107,18 @@ class Checker:
         return sum(len(known.cuts) for known in self._known)
 
     def move_to(self, x: Array, allowed: Array | None = None) -> None:
-        """`allowed` has a violation for each scenario that its rows get for free."""
+        """Go to a first-stage point. Each scenario may violate its rows by `allowed` for free."""
         if allowed is None and self._is_at(x):
             return
         self._point[self.stages.first], self.found = x, []
         self._allowed[:] = 0.0 if allowed is None else allowed
-        values = self.stages.technology.values(x)
+        self._values = self.stages.technology.values(x)
         self.violation[:], self.cut[:], self._solved[:] = -np.inf, -1, False
         self._decided[:] = self.stages.places[:, 0] < 0
         for group, known in zip(self.stages.groups, self._known):
-            known.room, known.slack = group.room(
-                values, slice(None), self._allowed[group.scenarios, None]
-            )
-            self._decided[group.scenarios] = (known.used <= known.room + known.slack).all(axis=1)
+            free = self._allowed[group.scenarios, None]
+            known.room, slack = group.room(self._values, slice(None), free)
+            self._decided[group.scenarios] = (known.used <= known.room + slack).all(axis=1)
             self._apply_cuts(group, known, 0)
 
     def _is_at(self, x: Array) -> bool:
@@ -173,12 +181,14 @@ class Checker:
         if not len(scenarios):
             return
         answers, work = self._answers(scenarios), self.work
-        counts: dict[int, int] = {}
+        first_new_cut: dict[int, int] = {}
         for scenario, answer in zip(scenarios.tolist(), answers):
             number, line = self.stages.places[scenario]
             group, known = self.stages.groups[number], self._known[number]
             self._decided[scenario] = self._solved[scenario] = True
-            self._note_effort(scenario, group, answer)
+            self.solves += 1
+            self.work += lp_work(group.matrix.nnz, answer.pivots)
+            self._keep_bases(scenario, answer)
             if answer.recourse is None:
                 continue
             self._point[group.columns[line]] = answer.recourse
@@ -186,11 +196,11 @@ class Checker:
             if answer.rays and not learn:
                 self._decided[scenario] = False
             for ray in answer.rays if learn else ():
-                counts.setdefault(number, len(known.cuts))
+                first_new_cut.setdefault(number, len(known.cuts))
                 cuts = known.cuts.add(ray, answer.recourse, known.room[line])
                 self.found += [(scenario, cut) for cut in cuts]
-        for number, count in counts.items():
-            self._apply_cuts(self.stages.groups[number], self._known[number], count)
+        for number, start in first_new_cut.items():
+            self._apply_cuts(self.stages.groups[number], self._known[number], start)
         self.after_batch(self.work - work)
 
     def _answers(self, scenarios: Array) -> list[Answer]:
@@ -203,26 +213,10 @@ class Checker:
                 basis, spare = basis or self._last_basis, self._spare_basis
             number, line = self.stages.places[scenario].tolist()
             tasks[-1].append(Request(number, line, float(self._allowed[scenario]), basis, spare))
-        # A single LP is solved sooner than it is sent.
-        x = self._point[self.stages.first]
-        done = self.workers.elsewhere(tasks, x) if len(scenarios) > 1 else {}
-        left = [position for position in range(len(tasks)) if position not in done]
-        questions = [[self._question(request) for request in tasks[position]] for position in left]
-        done.update(zip(left, self.workers.here(questions, self._size > 2 * _OVERHEAD)))
-        answers = [answer for position in range(len(tasks)) for answer in done[position]]
-        if len(answers) < len(scenarios):
-            raise Stopped
-        return answers
+        x, on_threads = self._point[self.stages.first], self._size > 2 * _OVERHEAD
+        return self.workers.solve(tasks, x, self._values, on_threads)
 
-    def _question(self, request: Request) -> Question:
-        known, line = self._known[request.group], request.line
-        return Question(request.group, known.room[line], known.slack[line], *request[3:])
-
-    def _note_effort(self, scenario: int, group: Group, answer: Answer) -> None:
-        entries = group.matrix.nnz
-        self.solves += 1
-        self.work += _WORK_PER_ENTRY * (_OVERHEAD + entries)
-        self.work += answer.pivots * (_PIVOT_WORK + _PIVOT_WORK_PER_ENTRY * entries)
+    def _keep_bases(self, scenario: int, answer: Answer) -> None:
         self._spare_basis = answer.spare_basis or self._spare_basis
         if answer.basis is not None:
             self._last_basis = answer.basis
@@ -230,7 +224,7 @@ class Checker:
                 self._bases[scenario] = answer.basis
 
     def _apply_cuts(self, group: Group, known: _Known, start: int) -> None:
-        """Raise the group's violations by the cuts from number `start` on."""
+        """Update the group's `violation` and `cut` with the cuts from number `start` on."""
         for violations, cuts in known.cuts.most_violated(known.room, start):
             worse = violations > self.violation[group.scenarios]
             self.violation[group.scenarios[worse]] = violations[worse]

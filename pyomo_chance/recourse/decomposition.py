@@ -16,7 +16,10 @@ _REPORT_EVERY = 3.0
 
 
 class Decomposition:
-    """Points are first-stage values in the model's units. `units` are those of the run."""
+    """Links a run to its master and its checker.
+
+    Points here are first-stage values in the model's units. Divided by `units`, they are the run's.
+    """
 
     def __init__(self, run: Run, stages: Stages) -> None:
         self.run, self.stages = run, stages

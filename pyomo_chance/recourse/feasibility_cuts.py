@@ -15,25 +15,21 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_chance.algebra.arrays import Array, Sparse, owners, ranges, with_data, zeros
+from pyomo_chance.algebra.arrays import Array, Sparse, chunks, owners, ranges, with_data, zeros
 from pyomo_chance.algebra.functions import Functions
-from pyomo_chance.problem.tolerances import CANCELLATION_ERROR
+from pyomo_chance.problem.tolerances import CANCELLATION_ERROR, ENGINE_ERROR
 from pyomo_chance.recourse.scenario_lp import Ray
 from pyomo_chance.recourse.stages import HOLDS, Group
 
-# An entry of `u @ W` below this share of its parts is zero, as HiGHS's dual tolerance has it.
-_CANCELLED = 1e-9
-# A cut counts only if its violation is this many times what those zeros neglect.
+# A cut counts only if its violation is this many times the rounding error of its offset.
 _CLEAR = 100
-# The number of violations that are computed at once, which bounds the memory.
-_CHUNK = 2_000_000
 
 
 class FeasibilityCuts:
     """The cuts of one group, numbered as they come.
 
-    Each is scaled so that a violation above HOLDS proves that its scenario fails. A ray gives at
-    most `most_parts` cuts and one more.
+    Each is scaled so that a violation above HOLDS proves that its scenario fails. The `most_parts`
+    most violated parts of a ray give a cut each, and all other parts together give one more.
     """
 
     def __init__(self, group: Group, technology: Functions, most_parts: int) -> None:
@@ -50,24 +46,25 @@ class FeasibilityCuts:
         Rows that share no recourse variable, such as two separate runs of short hours, give
         separate cuts. Those imply the cut of the whole ray, and forbid more.
         """
-        rows = np.flatnonzero(ray.multipliers)
-        weights, entries = ray.multipliers[rows], ranges(self._group.matrix.indptr, rows)
-        row = np.repeat(np.arange(len(rows)), np.diff(self._group.matrix.indptr)[rows])
-        columns, column = np.unique(self._group.matrix.indices[entries], return_inverse=True)
+        group, rows = self._group, np.flatnonzero(ray.multipliers)
+        weights, entries = ray.multipliers[rows], ranges(group.matrix.indptr, rows)
+        row = np.repeat(np.arange(len(rows)), np.diff(group.matrix.indptr)[rows])
+        columns, column = np.unique(group.matrix.indices[entries], return_inverse=True)
         size = len(rows) + len(columns)
         links = sp.coo_array((np.ones(len(row)), (row, len(rows) + column)), shape=(size, size))
         count, part = connected_components(links, directed=False)
         row_part, column_part = part[: len(rows)], part[len(rows) :]
 
-        terms = weights[row] * self._group.matrix.data[entries]
+        terms = weights[row] * group.matrix.data[entries]
         prices = np.bincount(column, terms)
-        cancelled = abs(prices) <= _CANCELLED * np.bincount(column, abs(terms))
-        cheapest = np.where(prices > 0, self._group.lower[columns], self._group.upper[columns])
+        # An entry of `u @ W` within the engine's dual tolerance counts as zero.
+        cancelled = abs(prices) <= ENGINE_ERROR * np.bincount(column, abs(terms))
+        cheapest = np.where(prices > 0, group.lower[columns], group.upper[columns])
         offsets = np.bincount(column_part, prices * np.where(cancelled, 0.0, cheapest), count)
         noise = np.bincount(column_part, cancelled * abs(prices * recourse[columns]), count)
-        units = np.bincount(row_part, weights * (self._group.scales * ray.relaxed)[rows], count)
+        units = np.bincount(row_part, weights * (group.scales * ray.relaxed)[rows], count)
         violations = offsets - np.bincount(row_part, weights * room[rows], count)
-        # A cut that is all rounding would be taken literally by the engines.
+        # The engines would enforce a cut whose violation is only rounding.
         real = (units > 0) & (violations > np.maximum(HOLDS * units, _CLEAR * noise))
 
         parts = np.flatnonzero(real)
@@ -78,9 +75,8 @@ class FeasibilityCuts:
         for joined in np.split(parts, np.arange(1, min(self._most_parts + 1, len(parts)))):
             if len(joined):
                 own, unit = np.isin(row_part, joined), units[joined].sum()
-                numbers.append(
-                    self._keep(rows[own], weights[own] / unit, offsets[joined].sum() / unit)
-                )
+                offset = offsets[joined].sum() / unit
+                numbers.append(self._keep(rows[own], weights[own] / unit, offset))
         return numbers
 
     def _keep(self, rows: Array, weights: Array, offset: float) -> int:
@@ -94,13 +90,13 @@ class FeasibilityCuts:
         return self._numbers[key]
 
     def most_violated(self, rooms: Array, start: int = 0) -> Iterator[tuple[Array, Array]]:
-        """For runs of the cuts from `start` on: each scenario's largest violation, and its cut."""
-        step = max(_CHUNK // len(rooms), 1)
-        for first in range(start, len(self), step):
-            chunk = slice(first, first + step)
-            rays = self._rays if step >= len(self) and not first else self._rays[chunk]
+        """Each scenario's largest violation and its cut, by chunks of the cuts from `start` on."""
+        for chunk in chunks(len(self), len(rooms), start):
+            # With a group for each scenario, slicing would be most of the time.
+            whole = chunk.start == 0 and chunk.stop >= len(self)
+            rays = self._rays if whole else self._rays[chunk]
             violations = self._offsets[chunk, None] - rays @ rooms.T
-            yield violations.max(axis=0), first + violations.argmax(axis=0)
+            yield violations.max(axis=0), chunk.start + violations.argmax(axis=0)
 
     def mean_violation(self, rooms: Array) -> Array:
         """Each scenario's mean violation of all cuts, which is negative where most have slack."""
@@ -135,6 +131,5 @@ def left_sides(technology: Functions, mix: Sparse) -> Functions:
     functions = technology.combined(mix)
     parts = mix @ with_data(technology.linear, abs(technology.linear.data))
     real = abs(functions.linear) > CANCELLATION_ERROR * parts
-    return Functions(
-        sp.csr_array(functions.linear.multiply(real)).sorted_indices(), functions.nonlinear
-    )
+    linear = sp.csr_array(functions.linear.multiply(real)).sorted_indices()
+    return Functions(linear, functions.nonlinear)

@@ -16,6 +16,7 @@ from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.recount import failed_scenarios
 from pyomo_chance.problem.tolerances import TOLERANCE
 from pyomo_chance.recourse.checker import Checker
+from pyomo_chance.recourse.parts import with_rows
 from pyomo_chance.recourse.stages import HOLDS
 
 # The master is stricter than the checker, so that a row which it meets is never found again.
@@ -40,13 +41,15 @@ class _Rows(NamedTuple):
 
 
 class Master:
+    """Collects the checker's cuts. `problem` is the master with those that it has so far."""
+
     def __init__(self, checker: Checker) -> None:
         self.checker, self._bare = checker, checker.stages.master
         plain = self._bare.scenarios
         self._parts = [
             _Rows(plain.bodies, plain.body, plain.limit, plain.tolerance, plain.scenario)
         ]
-        # Pairs of a scenario and a cut, and the pairs of a group and a cut that are complete.
+        # The cuts that the master has, as (scenario, cut), or as (group, cut) for a whole group.
         self._pairs: set[tuple[int, int]] = set()
         self._families: set[tuple[int, int]] = set()
         self._problem: Problem | None = self._bare
@@ -75,9 +78,9 @@ class Master:
         return scenarios.fill(scenarios.worst(scenarios.excess(x) / largest))
 
     def refine(self, x: Array, among: Array | bool = True) -> bool:
-        """Add cuts that `x` violates in scenarios of a mask where the master takes it to hold.
+        """Add cuts for the scenarios of the mask `among` that fail at `x` but hold in the master.
 
-        False if there are none, and then the master is right about `x` there.
+        Returns False if there is no such scenario.
         """
         checker, enforced = self.checker, self._look_at(x) & among
         # Known cuts cost no LP, and the scenarios near failing cost few. The others come last.
@@ -122,7 +125,10 @@ class Master:
             self._append(bodies, np.arange(len(single)), limits, scenarios)
 
     def _add_family(self, scenario: int, cut: int, limits: Array) -> None:
-        """The tightest rows up to the quantile. They cannot all be dropped, and imply the rest."""
+        """Add a cut for its whole group, but only the tightest rows up to the quantile.
+
+        Those cannot all be dropped, so they imply the others.
+        """
         stages, scenarios = self.checker.stages, self._bare.scenarios
         number = int(stages.places[scenario, 0])
         self._families.add((number, cut))
@@ -148,13 +154,13 @@ class Master:
         return np.array([not self._has(*pair) for pair in pairs], dtype=bool)
 
     def _nearest(self) -> Array:
+        """The scenarios that fail or are nearest to failing, by the known cuts."""
         scenarios = self._bare.scenarios
         chances = [
             replace(chance, budget=_NEAR_FACTOR * chance.budget + _NEAR_MARGIN)
             for chance in scenarios.chances
         ]
-        wider = replace(scenarios, chances=tuple(chances))
-        return wider.fill(self.checker.violation)
+        return replace(scenarios, chances=tuple(chances)).fill(self.checker.violation)
 
     def _assembled(self) -> Problem:
         parts = self._parts
@@ -164,16 +170,5 @@ class Master:
             np.concatenate([first + part.body for first, part in zip(firsts, parts)]),
             *(np.concatenate(arrays) for arrays in list(zip(*parts))[2:]),
         )
-        self._parts, order = [rows], np.argsort(rows.scenario, kind="stable")
-        bare = self._bare.scenarios
-        scenarios = replace(
-            bare,
-            bodies=rows.bodies,
-            body=rows.body[order],
-            limit=rows.limit[order],
-            tolerance=rows.tolerance[order],
-            origin=np.arange(len(order)),
-            has_data=None,
-            starts=np.searchsorted(rows.scenario[order], np.arange(len(bare) + 1)),
-        )
-        return replace(self._bare, scenarios=scenarios)
+        self._parts = [rows]
+        return replace(self._bare, scenarios=with_rows(self._bare.scenarios, *rows))

@@ -45,6 +45,36 @@ def batches(chosen: Array, sizes: Array, largest: float) -> list[Array]:
     return np.split(chosen, np.flatnonzero(np.diff(runs)) + 1) if len(chosen) else []
 
 
+def with_rows(
+    scenarios: Scenarios,
+    bodies: Functions,
+    body: Array,
+    limit: Array,
+    tolerance: Array,
+    scenario: Array,
+) -> Scenarios:
+    """The same weights and risks with other rows, which may come in any order of `scenario`."""
+    order = np.argsort(scenario, kind="stable")
+    starts = np.searchsorted(scenario[order], np.arange(len(scenarios) + 1))
+    rows = (body[order], limit[order], tolerance[order], np.arange(len(order)))
+    return Scenarios(bodies, *rows, starts, scenarios.weights, scenarios.chances)
+
+
+def program_in(program: Program, columns: Array) -> Program:
+    """The program in these columns, which hold all that its objective and rows use."""
+    objective, constraints = program.objective, program.constraints
+    objective = replace(
+        objective,
+        cost=objective.cost[columns],
+        hessian=None if objective.hessian is None else objective.hessian[columns][:, columns],
+        curved=None if objective.curved is None else in_columns(objective.curved, columns),
+    )
+    functions = in_columns(constraints.functions, columns)
+    return Program(
+        program.variables.take(columns), objective, replace(constraints, functions=functions)
+    )
+
+
 def in_columns(functions: Functions, columns: Array) -> Functions:
     """The part of the functions in the ascending `columns`, as functions of those alone."""
 
@@ -60,7 +90,7 @@ def in_columns(functions: Functions, columns: Array) -> Functions:
 
 
 def fingerprints(matrix: Sparse) -> Array:
-    """A number for each row: equal for equal rows, opposite for opposite ones, and else not."""
+    """A linear hash of each row, so that opposite rows get opposite numbers."""
     return matrix @ np.random.default_rng(0).uniform(1, 2, matrix.shape[1])
 
 

@@ -1,7 +1,7 @@
 """The linear program that finds a scenario's least violation, and the dual ray that proves it.
 
-It relaxes the rows that hold uncertain data, and minimises their total violation. One ray then
-speaks of every hour or town that is short. The other rows are relaxed only where that cannot help.
+It relaxes the rows that hold uncertain data, and minimises their total violation, so one ray covers
+every row that is short. The other rows are relaxed only where that leaves the program infeasible.
 """
 
 import enum
@@ -12,34 +12,43 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_chance.algebra.arrays import Array, Sparse, per_segment, scaled_rows, unit_rows
+from pyomo_chance.algebra.arrays import (
+    ACCUMULATED_ERROR,
+    Array,
+    Sparse,
+    per_segment,
+    scaled_rows,
+    unit_rows,
+)
+from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.recourse.parts import fingerprints, opposites
 from pyomo_chance.recourse.stages import Group
 
 # The right sides are scaled into this range, where HiGHS's absolute tolerances are meaningful.
 _SIZES = (1.0, 1e3)
-# A multiplier below this share of the largest is rounding.
-_NOISE = 1e-12
 # Beyond this many coefficients, a second program for a sharper cut costs more than it saves.
 _SMALL = 20_000
 
 
-class Question(NamedTuple):
-    """Whether some y has `W @ y <= room + slack`, where W is the matrix of group number `group`.
+class Request(NamedTuple):
+    """A scenario to solve, by its group's number and its line in that group.
 
-    `room` is what the first stage leaves of the right sides. Without a `basis` to start from, the
-    program starts where the one before it ended. `spare_basis` serves a second program, if any.
+    Its rows may be violated by `allowed` for free. Without a `basis`, its program starts where the
+    one before it ended. `spare_basis` is for a second program, should one be needed.
     """
 
     group: int
-    room: Array
-    slack: Array
+    line: int
+    allowed: float
     basis: Any
     spare_basis: Any
 
 
 class Ray(NamedTuple):
-    """Multipliers of a group's rows, from a program that relaxed the rows of the mask."""
+    """Multipliers of a group's rows, from a program that relaxed the rows of the mask `relaxed`.
+
+    A ray that is `only_if_split` gives cuts only if it falls into several independent parts.
+    """
 
     multipliers: Array
     relaxed: Array
@@ -56,42 +65,51 @@ class Answer(NamedTuple):
     pivots: int
 
 
+class _Relaxing(enum.Enum):
+    """The rows that a program relaxes. With OTHERS, the uncertain ones are left out."""
+
+    UNCERTAIN = enum.auto()
+    OTHERS = enum.auto()
+    LINKING = enum.auto()
+
+
 class ScenarioLPs:
-    """The programs of some groups.
+    """The linear programs of all groups. This is what a worker is sent.
 
     With `largest` they minimise the largest violation of all rows instead, which CVaR needs.
     """
 
-    def __init__(self, groups: list[Group], largest: bool = False) -> None:
-        self.groups, self._largest = groups, largest
+    def __init__(self, groups: list[Group], technology: Functions, largest: bool) -> None:
+        self.groups, self.technology, self._largest = groups, technology, largest
         self._forms: dict[tuple[int, _Relaxing], _Form] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_forms": {}}
 
-    def solve(self, questions: Sequence[Question], seconds: float) -> list[Answer]:
-        """Answer them in turn, as far as the time allows.
+    def solve(self, task: Sequence[Request], values: Array, seconds: float) -> list[Answer]:
+        """Solve scenarios in turn at these `values` of the technology, as far as the time allows.
 
-        The engine is new, so the answers depend on nothing but the questions, wherever this runs.
+        Each call has new engines, so the answers depend on the arguments alone, wherever it runs.
         """
         from pyomo_chance.engines.highs import WarmLP
 
         deadline, answers = time.perf_counter() + seconds, []
         engines = (WarmLP(deadline), WarmLP(deadline))
-        for question in questions:
-            answer = self._answer(question, *engines)
+        for request in task:
+            answer = self._answer(request, values, *engines)
             if answer.recourse is None and time.perf_counter() >= deadline:
                 break
             answers.append(answer)
         return answers
 
-    def _answer(self, question: Question, engine: Any, spare: Any) -> Answer:
-        number, room, slack, basis, _ = question
+    def _answer(self, request: Request, values: Array, engine: Any, spare: Any) -> Answer:
+        number, line, allowed, basis, spare_basis = request
+        room, slack = self.groups[number].room(values, line, allowed)
         form, pivots = self._form(number, _Relaxing.UNCERTAIN), engine.pivots + spare.pivots
         recourse, rays = form.least_violation(engine, room, slack, basis)
         if recourse is None:
             others = self._form(number, _Relaxing.OTHERS)
-            recourse, rays = others.least_violation(spare, room, slack, question.spare_basis)
+            recourse, rays = others.least_violation(spare, room, slack, spare_basis)
             if recourse is not None:
                 wider = np.maximum(room, self.groups[number].matrix @ recourse)
                 better, more = form.least_violation(
@@ -100,7 +118,7 @@ class ScenarioLPs:
                 recourse, rays = recourse if better is None else better, rays + more
         elif rays and self._has_shared_capacities(number):
             sharp = self._form(number, _Relaxing.LINKING)
-            extreme = sharp.least_violation(spare, room, slack, question.spare_basis)[1]
+            extreme = sharp.least_violation(spare, room, slack, spare_basis)[1]
             rays = [*extreme, rays[0]._replace(only_if_split=bool(extreme))]
         pivots = engine.pivots + spare.pivots - pivots
         return Answer(recourse, rays, engine.basis, spare.basis, pivots)
@@ -108,14 +126,14 @@ class ScenarioLPs:
     def _has_shared_capacities(self, number: int) -> bool:
         """Whether the first stage limits sums of recourse, as the arcs of a network limit flows.
 
-        Such rows tie all shortages into one weak cut, so a small program is asked for a second ray.
-        Least largest violation of those rows gives an extreme one, which blames one bottleneck.
+        Such rows tie all shortages into one weak cut, so a small scenario gets a second program. It
+        minimises their largest violation, and its ray is extreme: it names a single bottleneck.
         """
         group = self.groups[number]
         shared = group.linking & ~group.uncertain & (np.diff(group.matrix.indptr) > 1)
         return not self._largest and group.matrix.nnz <= _SMALL and bool(shared.any())
 
-    def _form(self, number: int, relaxing: "_Relaxing") -> "_Form":
+    def _form(self, number: int, relaxing: _Relaxing) -> "_Form":
         if (number, relaxing) not in self._forms:
             group = self.groups[number]
             rows = ~group.is_bound
@@ -127,14 +145,6 @@ class ScenarioLPs:
             }[relaxing]
             self._forms[number, relaxing] = _Form(group, relaxed, hard, largest)
         return self._forms[number, relaxing]
-
-
-class _Relaxing(enum.Enum):
-    """The rows that a program relaxes. With OTHERS, the uncertain ones are left out."""
-
-    UNCERTAIN = enum.auto()
-    OTHERS = enum.auto()
-    LINKING = enum.auto()
 
 
 class _Form:
@@ -186,7 +196,7 @@ class _Form:
             if (excess <= slack)[relaxed].all():
                 return recourse, []
             multipliers = self._multipliers(engine, room + allowed)
-            # Else one row may have a violation that would be within the slack if it were spread.
+            # If the ray proves no failure, the violation may fit the slack once it is spread out.
             if multipliers @ ((excess - slack) * relaxed) > 0:
                 break
         return recourse, [Ray(multipliers, relaxed)]
@@ -213,7 +223,7 @@ class _Form:
         return lower, upper
 
     def _multipliers(self, engine: Any, room: Array) -> Array:
-        """One for each of the group's rows. A bound's goes to a row that sets the bound."""
+        """The multipliers of the group's rows. That of a bound goes to a row that sets it."""
         room = room / (self._row_units * self._unit)
         of_rows, of_columns = engine.multipliers()
         paired, multipliers = self._twins >= 0, np.zeros(len(room))
@@ -225,7 +235,7 @@ class _Form:
             sets = sign * room[rows] == side[columns]
             columns, first = np.unique(columns[sets], return_index=True)
             multipliers[rows[sets][first]] = sign * of_columns[columns]
-        multipliers[multipliers < _NOISE * multipliers.max(initial=0.0)] = 0.0
+        multipliers[multipliers < ACCUMULATED_ERROR * multipliers.max(initial=0.0)] = 0.0
         return multipliers / self._row_units
 
 

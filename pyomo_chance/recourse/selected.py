@@ -12,15 +12,15 @@ from pyomo_chance.problem.program import Constraints
 from pyomo_chance.problem.scaling import scale
 from pyomo_chance.recourse.decomposition import Decomposition
 
-# A solve may take this share of the remaining time, so that its answer can be checked and repaired.
-_TIME_SHARE = 1 / 3
+# A mixed-integer master may take this share of the remaining time, since it is no plan by itself.
+MASTER_TIME_SHARE = 1 / 3
 
 
 class SelectedMaster:
     """Solves the master with some scenarios dropped and the others enforced.
 
-    Each cut keeps its row, whose side alone depends on the selection. So a linear program starts
-    from its last basis, which matters where the first stage holds a whole nominal dispatch.
+    The selection changes only right sides, so a linear program starts from its last basis. That
+    matters where the first stage is large, as it is if it includes a nominal dispatch.
     """
 
     def __init__(self, decomposition: Decomposition) -> None:
@@ -50,16 +50,13 @@ class SelectedMaster:
         self, dropped: Array, x: Array, limits: Limits, held: Array | None = None
     ) -> Array | None:
         """The best point within the limits, from `x`. Variables of the mask `held` stay there."""
-        run, units, program = (
-            self._decomposition.run,
-            self._decomposition.units,
-            self._bare.problem.program,
-        )
+        run, units = self._decomposition.run, self._decomposition.units
+        program = self._bare.problem.program
         if held is not None:
             program = replace(program, variables=program.variables.fixed(held, x / units))
         rows = self._rows(dropped, 0.0)
         program = program.with_constraints(rows.take(np.flatnonzero(rows.upper < np.inf)))
-        limits = replace(limits, seconds=_TIME_SHARE * run.clock.remaining)
+        limits = replace(limits, seconds=MASTER_TIME_SHARE * run.clock.remaining)
         found = run.engine().solve(program.started_at(x / units), limits).x
         return None if found is None else program.variables.snapped(found) * units
 

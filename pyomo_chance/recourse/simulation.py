@@ -10,7 +10,7 @@ from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.recourse.parts import fingerprints, opposites
 
-# From a fair start Newton's method needs a handful of steps. An engine takes over from the others.
+# From a fair start Newton's method needs a handful of steps. After these, an engine takes over.
 _MOST_STEPS = 25
 # A step that gains nothing at a thousandth of its length points the wrong way.
 _MOST_HALVINGS = 10
@@ -23,26 +23,18 @@ def equations(problem: Problem) -> tuple[Array, Array]:
     scenarios = problem.scenarios
     prints = fingerprints(scenarios.bodies.lifted)[scenarios.body]
     rows, twins = opposites(prints, np.sign(prints) * scenarios.limit, scenarios.scenario)
-    has_recourse = (scenarios.bodies.support @ (1.0 * (problem.owner >= 0)) > 0)[
-        scenarios.body[rows]
-    ]
-    return rows[has_recourse], twins[has_recourse]
+    has_recourse = scenarios.bodies.support @ (1.0 * (problem.owner >= 0)) > 0
+    kept = has_recourse[scenarios.body[rows]]
+    return rows[kept], twins[kept]
 
 
 def simulated(problem: Problem) -> Array:
     """The scenarios with as many smooth equations as recourse variables, all of them continuous."""
     scenarios, owner, rows = problem.scenarios, problem.owner, equations(problem)[0]
     smooth = rows[scenarios.bodies.smooth[scenarios.body[rows]]]
-    continuous = (owner >= 0) & ~problem.variables.integer
-    every, *others = (
-        np.bincount(entries, minlength=len(scenarios))
-        for entries in (
-            owner[owner >= 0],
-            owner[continuous],
-            scenarios.scenario[rows],
-            scenarios.scenario[smooth],
-        )
-    )
+    continuous, scenario = (owner >= 0) & ~problem.variables.integer, scenarios.scenario
+    counted = (owner[owner >= 0], owner[continuous], scenario[rows], scenario[smooth])
+    every, *others = (np.bincount(entries, minlength=len(scenarios)) for entries in counted)
     return (every > 0) & (every == others).all(axis=0)
 
 
@@ -83,10 +75,8 @@ def simulate(problem: Problem, x: Array, within_bounds: bool) -> tuple[Array, Ar
             trial[states] = np.clip(point[states] + step / 2**halvings, lower, upper)
             found = errors(trial)
             better = waiting & (found < error)
-            point[states[better[owner]]], error[better] = (
-                trial[states[better[owner]]],
-                found[better],
-            )
+            moved = states[better[owner]]
+            point[moved], error[better] = trial[moved], found[better]
             waiting &= ~better
             if not waiting.any():
                 break

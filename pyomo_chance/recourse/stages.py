@@ -15,9 +15,8 @@ from pyomo_chance.algebra.arrays import Array, Sparse, per_segment, unit_rows, z
 from pyomo_chance.algebra.domains import may_be_undefined
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.problem.problem import Problem
-from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.tolerances import CANCELLATION_ERROR, TOLERANCE
-from pyomo_chance.recourse.parts import fingerprints, in_columns
+from pyomo_chance.recourse.parts import fingerprints, in_columns, program_in
 
 # A scenario holds within this share of its rows' scales: a little less than the recount allows.
 HOLDS = 0.9 * TOLERANCE
@@ -27,11 +26,16 @@ HOLDS = 0.9 * TOLERANCE
 class Group:
     """Scenarios of one chance constraint that share their recourse matrix, and so their cuts.
 
-    `columns`, `bodies` and `limits` have a line for each scenario: its recourse variables in the
-    problem, its rows of the technology, and their right sides. The other arrays describe the rows
-    of the matrix: `scales` is the unit of their violation, `linking` marks those with a first-stage
-    variable, `uncertain` those with uncertain data, `varying` those whose technology is random, and
-    `is_bound` those that stand for a bound which differs between the scenarios.
+    Attributes:
+        scenarios: Their positions in the problem.
+        matrix, lower, upper: W, and the bounds of y that all of them share.
+        columns: A line for each scenario, with its recourse variables in the problem.
+        bodies, limits: A line for each scenario, with its rows of the technology and its h.
+        scales: The unit of each row's violation.
+        linking: Marks the rows with a first-stage variable.
+        uncertain: Marks the rows with uncertain data.
+        varying: Marks the rows whose technology differs between the scenarios.
+        is_bound: Marks the rows that stand for a bound which differs between the scenarios.
     """
 
     scenarios: Array
@@ -50,9 +54,9 @@ class Group:
     def room(
         self, values: Array, lines: int | slice, allowed: Array | float
     ) -> tuple[Array, Array]:
-        """What the technology's `values` leave of the right sides, and the rows' tolerances.
+        """`h - T(x)` for the scenarios on these lines, and the rows' tolerances.
 
-        Each row gets a violation of `allowed` for free.
+        `values` are the technology's at x. Each row may be violated by `allowed` for free.
         """
         taken = values[self.bodies[lines]]
         room = self.limits[lines] - taken + allowed * (self.scales * ~self.is_bound)
@@ -61,10 +65,12 @@ class Group:
 
 @dataclass(frozen=True, eq=False)
 class Stages:
-    """`first` has the columns of the first-stage variables in `problem`.
+    """A problem with linear recourse, split into its two stages.
 
-    `master` is the problem in those alone, with only the scenario rows that have no recourse.
-    `technology` has the first-stage part of every body, and then a row of zeros.
+    Attributes:
+        first: The columns of the first-stage variables in `problem`.
+        master: The problem in those alone, with only the scenario rows that have no recourse.
+        technology: The first-stage part of every body, and then a row of zeros.
     """
 
     problem: Problem
@@ -96,7 +102,7 @@ class Stages:
 
 
 def split(problem: Problem) -> Stages | None:
-    """None unless the problem has linear recourse."""
+    """The problem's two stages; None unless it has linear recourse."""
     if not has_linear_recourse(problem):
         return None
     scenarios, first = problem.scenarios, np.flatnonzero(problem.owner < 0)
@@ -138,25 +144,13 @@ def has_linear_recourse(problem: Problem) -> bool:
     return not may_be_undefined(terms, box, edges=True).any()
 
 
-def program_in(program: Program, first: Array) -> Program:
-    """The program in the columns `first`, which hold all that its objective and rows use."""
-    objective, constraints = program.objective, program.constraints
-    objective = replace(
-        objective,
-        cost=objective.cost[first],
-        hessian=None if objective.hessian is None else objective.hessian[first][:, first],
-        curved=None if objective.curved is None else in_columns(objective.curved, first),
-    )
-    functions = in_columns(constraints.functions, first)
-    return Program(
-        program.variables.take(first), objective, replace(constraints, functions=functions)
-    )
-
-
 def _groups(
     problem: Problem, technology: Functions, matrix: Sparse, rows: Array, recourse: Array
 ) -> list[Group]:
-    """`rows` are the scenario rows with recourse, and `matrix` has the columns `recourse`."""
+    """Group the scenarios by their recourse matrix, and by which bounds of y are infinite.
+
+    `rows` are the scenario rows with recourse, and `matrix` has the bodies' columns `recourse`.
+    """
     scenarios, variables = problem.scenarios, problem.variables
     matrix, every = matrix[scenarios.body[rows]], np.arange(len(scenarios) + 1)
     row_starts = np.searchsorted(scenarios.scenario[rows], every)
@@ -165,36 +159,30 @@ def _groups(
     sizes = np.diff(matrix.indptr)
     open_sides = np.isinf(variables.lower[recourse]) + 2 * np.isinf(variables.upper[recourse])
     members: dict[tuple[object, ...], list[int]] = {}
-    spans = zip(pairwise(row_starts.tolist()), pairwise(column_starts.tolist()))
+    spans = list(zip(pairwise(row_starts.tolist()), pairwise(column_starts.tolist())))
     for scenario, ((top, bottom), (left, right)) in enumerate(spans):
         if bottom > top:
-            entries = slice(matrix.indptr[top], matrix.indptr[bottom])
-            parts = (
-                sizes[top:bottom],
-                local[entries],
-                matrix.data[entries],
-                open_sides[left:right],
-            )
+            own = slice(matrix.indptr[top], matrix.indptr[bottom])
+            parts = (sizes[top:bottom], local[own], matrix.data[own], open_sides[left:right])
             key = (scenarios.chance[scenario], *(part.tobytes() for part in parts))
             members.setdefault(key, []).append(scenario)
     prints = fingerprints(technology.lifted)
     groups = []
     for member in map(np.array, members.values()):
-        (top, bottom), (left, right) = (
-            s[member[0] : member[0] + 2] for s in (row_starts, column_starts)
-        )
+        (top, bottom), (left, right) = spans[member[0]]
         own_rows = rows[row_starts[member, None] + np.arange(bottom - top)]
         columns = recourse[column_starts[member, None] + np.arange(right - left)]
         starts = matrix.indptr[top : bottom + 1]
         entries, shape = slice(starts[0], starts[-1]), (bottom - top, right - left)
-        own = sp.csr_array((matrix.data[entries], local[entries], starts - starts[0]), shape=shape)
-        groups.append(_group(problem, member, own, own_rows, columns, prints))
+        part = sp.csr_array((matrix.data[entries], local[entries], starts - starts[0]), shape=shape)
+        groups.append(_group(problem, member, part, own_rows, columns, prints))
     return groups
 
 
 def _group(
     problem: Problem, members: Array, matrix: Sparse, rows: Array, columns: Array, prints: Array
 ) -> Group:
+    """The group of the scenarios `members`. A bound that differs between them becomes a row."""
     scenarios, variables = problem.scenarios, problem.variables
     bodies, limits = scenarios.body[rows], scenarios.limit[rows]
     largest = per_segment(np.maximum, abs(matrix.data), matrix.indptr, 1.0)

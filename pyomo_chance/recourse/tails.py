@@ -21,13 +21,15 @@ _DEEPEST = 1e3
 
 
 class TailMaster(Master):
+    """A master whose cuts bound each scenario's value, and not only whether it holds."""
+
     def __init__(self, stages: Stages, clock: Clock, executor: Any) -> None:
         groups = [replace(group, scales=np.ones(len(group.scales))) for group in stages.groups]
         super().__init__(Checker(replace(stages, groups=groups), clock, executor, largest=True))
         self._floor = -_DEEPEST * (abs(stages.problem.scenarios.limit).max() or 1.0)
 
     def _look_at(self, x: Array) -> Array:
-        """A scenario is wrong if its value passes both the master's, and the start of the tail."""
+        """A scenario needs a cut if its value exceeds both the master's and the quantile."""
         scenarios = self.problem.scenarios
         worst = np.maximum(scenarios.worst(scenarios.excess(x)), self._floor)
         critical = scenarios.critical(worst)

@@ -38,7 +38,7 @@ class Serial(Executor):
 
     def submit(self, function, *arguments):
         self.tasks += 1
-        self.parcels += any(isinstance(argument, workers.Data) for argument in arguments)
+        self.parcels += any(isinstance(argument, workers.ScenarioLPs) for argument in arguments)
         future = Future()
         if self.tasks > self._lifetime:
             future.set_exception(BrokenExecutor("a worker died"))
