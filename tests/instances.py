@@ -264,21 +264,30 @@ def recount(instance, m, slack=3e-5):
     return instance.sense * float(np.dot(instance.cost, x))
 
 
-def judge(instance, solver, /, best=None, form=None, **options):
-    """Solve, and assert that nothing false was said. Returns the condition and the value."""
-    m = build(instance) if form is None else build_from_table(instance, form)
-    best = optimum(instance) if best is None else best
+def checked_results(m, solver, bounds, best, scale=1, /, **options):
+    """Solve, and assert that the status and the bound are true. None if it lacks a finite M."""
     try:
         results = pyo.SolverFactory(solver).solve(m, **options)
     except ValueError as error:
         assert "no finite M" in str(error)
-        assert not np.isfinite(instance.bounds).all()
-        return "refused", None
-    ended, chance = str(results.solver.termination_condition), results.chance
-    scale = instance.sense * instance.units.get("objective", 1)
+        assert not np.isfinite(bounds).all()
+        return None
+    ended, bound = str(results.solver.termination_condition), results.chance.bound
     assert ended != "infeasible" or best == INF
     assert ended != "unbounded" or best == -INF
-    assert chance.bound is None or chance.bound / scale <= best + 1e-4
+    assert bound is None or bound / scale <= best + 1e-4
+    return results
+
+
+def judge(instance, solver, /, best=None, form=None, **options):
+    """Solve, and assert that nothing false was said. Returns the condition and the value."""
+    m = build(instance) if form is None else build_from_table(instance, form)
+    best = optimum(instance) if best is None else best
+    scale = instance.sense * instance.units.get("objective", 1)
+    results = checked_results(m, solver, instance.bounds, best, scale, **options)
+    if results is None:
+        return "refused", None
+    ended, chance = str(results.solver.termination_condition), results.chance
     if chance.objective is None:
         assert ended not in ("optimal", "locallyOptimal", "feasible")
         assert all(variable.value is None for variable in m.x.values())

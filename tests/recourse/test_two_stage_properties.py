@@ -22,6 +22,23 @@ def test_the_branch_and_cut_finds_the_optimum_or_proves_that_there_is_none(seed)
     assert_proven(draw(seed), "ccp_bigm", warm_start=bool(seed % 2))
 
 
+@pytest.mark.parametrize("seed", [*range(EXAMPLES // 3), 13])
+def test_rows_without_data_give_valid_cuts_too(seed):
+    """The first two rows are the same in all scenarios, as capacities and balances are."""
+    p = draw(80_000 + seed)
+    for table in (p.T, p.W, p.low, p.high):
+        table[:, :2] = table[0, :2]
+    p.W[:] = p.W[0]
+    assert_proven(p, "ccp_bigm", warm_start=bool(seed % 2))
+
+
+@pytest.mark.parametrize("seed", range(EXAMPLES // 4))
+def test_no_selection_may_exceed_the_risk_by_an_engines_tolerance(seed):
+    p = draw(90_000 + seed)
+    weights = np.arange(len(p.weights)) % 2 + 1
+    assert_proven(replace(p, weights=weights, allowed=3 - 1e-8), "ccp_bigm")
+
+
 @pytest.mark.parametrize("seed", range(EXAMPLES // 2))
 def test_units_of_rows_and_of_recourse_change_no_optimum(seed):
     p, random = draw(60_000 + seed), np.random.default_rng(seed)

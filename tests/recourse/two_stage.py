@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from pyomo_chance import ChanceConstraint
+from tests.instances import checked_results
 
 
 @dataclass
@@ -29,7 +30,7 @@ class TwoStage:
     y_bounds: np.ndarray
     y_integer: np.ndarray
     weights: np.ndarray
-    allowed: int
+    allowed: float
 
 
 def draw(seed, integers=True, integer_recourse=False):
@@ -101,10 +102,19 @@ def least(p, kept, x_bounds=None, slack=0.0):
     integer = np.concatenate([p.x_integer & (x_bounds is None), *[p.y_integer] * len(kept)])
     cost = np.pad(p.cost, (0, len(bounds) - len(p.cost)))
     given = {"constraints": rows, "bounds": Bounds(*bounds.T), "integrality": integer}
-    if milp(0 * cost, **given, options={"presolve": False}).status != 0:
+    if _milp(0 * cost, **given).status != 0:
         return np.inf
-    result = milp(cost, **given, options={"presolve": False, "mip_rel_gap": 0})
+    result = _milp(cost, **given)
     return result.fun if result.status == 0 else -np.inf
+
+
+def _milp(cost, **given):
+    """Presolve can misjudge feasibility, so it is used only after a solve error."""
+    for presolve in (False, True):
+        result = milp(cost, **given, options={"presolve": presolve, "mip_rel_gap": 0})
+        if result.status != 4:
+            break
+    return result
 
 
 def optimum(p):
@@ -141,17 +151,11 @@ def holding(p, x):
 def judge(p, solver, /, **options):
     """Solve, assert that nothing false was said, and return the condition and the optimum."""
     m, best = build(p), optimum(p)
-    try:
-        results = pyo.SolverFactory(solver).solve(m, **options)
-    except ValueError as error:
-        assert "no finite M" in str(error)
-        assert not np.isfinite(p.x_bounds).all()
+    results = checked_results(m, solver, p.x_bounds, best, **options)
+    if results is None:
         return "refused", best
     ended, chance = str(results.solver.termination_condition), results.chance
     assert "engine failed" not in results.solver.message
-    assert ended != "infeasible" or best == np.inf
-    assert ended != "unbounded" or best == -np.inf
-    assert chance.bound is None or chance.bound <= best + 1e-4
     if chance.objective is not None:
         assert chance.objective >= best - 1e-3
         assert ended != "optimal" or chance.objective <= best + 1e-4

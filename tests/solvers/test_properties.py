@@ -5,6 +5,7 @@ from dataclasses import replace
 from fractions import Fraction
 from itertools import pairwise
 from random import Random
+from unittest.mock import patch
 
 import numpy as np
 import pyomo.environ as pyo
@@ -13,6 +14,7 @@ from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 from pyomo_chance import ChanceConstraint
+from pyomo_chance.exact import chains
 from tests.instances import INF, Chance, Row, assert_exact, judge, optimum, random_instance
 from tests.models import CONTINUOUS_ONLY, SOLVERS, ended, solve
 
@@ -84,6 +86,33 @@ def thin(random):
 @given(randoms)
 def test_bigm_finds_a_feasible_set_that_is_one_point(random):
     assert_exact(thin(random), warm_start=False)
+
+
+def chained(random):
+    """Eight scenarios whose rows differ only in their limits, so that they form chains."""
+    instance = random_instance(random, integers=False, recourse=False, unbounded=False)
+    width, signs = len(instance.cost), -instance.sense * np.sign(instance.cost)
+    bodies = [tuple((signs * random.choices(range(-1, 4), k=width)).tolist()) for _ in range(3)]
+    rows = tuple(tuple(Row(a, -INF, random.randint(0, 9)) for a in bodies) for _ in range(8))
+    weights = random.choice([(1,) * 8, tuple(random.choices(range(1, 4), k=8))])
+    chance = Chance(rows, weights, Fraction(random.randint(2, 4), 8))
+    return replace(instance, bounds=((-9, 9),) * width, rows=(), chances=(chance,))
+
+
+@examples(0.5)
+@given(randoms)
+def test_shortened_chains_keep_the_optimum(random):
+    with patch.object(chains, "_SHORT_CHAIN", 0):
+        assert_exact(chained(random))
+
+
+@examples(0.5)
+@given(randoms)
+def test_no_selection_may_exceed_the_risk_by_an_engines_tolerance(random):
+    def barely_short(chance):
+        return replace(chance, weights=(1, 2) * 4, risk=Fraction(1, 4) - Fraction(1, 10**9))
+
+    assert_exact(chained(random).with_chances(barely_short), warm_start=random.random() < 0.5)
 
 
 def reordered(instance, random):
