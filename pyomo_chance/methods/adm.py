@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from pyomo_chance.algebra.arrays import Array, scaled_rows, unit_rows, zeros
 from pyomo_chance.algebra.functions import Functions
+from pyomo_chance.core.budget import WORK
 from pyomo_chance.core.options import ABOVE_ONE, COUNT, POSITIVE, LocalOptions, option
 from pyomo_chance.core.outcome import CEILING_NOTE, Ending
 from pyomo_chance.core.point import HUGE
@@ -22,7 +23,9 @@ from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Program, Variables
 from pyomo_chance.problem.scenarios import Scenarios
+from pyomo_chance.problem.tolerances import ENGINE_ERROR
 from pyomo_chance.search.finish import finish
+from pyomo_chance.subproblems.penalties import PENALTY_RANGE
 from pyomo_chance.subproblems.starts import (
     presolved,
     raise_if_infeasible,
@@ -35,14 +38,10 @@ from pyomo_chance.subproblems.subproblem import Subproblem
 _STAGE = 5
 # Its growth per iteration. Slow growth finds better points.
 _GROWTH = 1.02
-# A costly step cannot afford that, and takes a fifth of the iterations at this growth.
+# The growth where steps need Ipopt or have used up their work. It takes a fifth of the iterations.
 _GROWTH_IF_COSTLY = 1.1
-# A quadratic program is costly from this many entries of its Hessian on.
-_COSTLY_ENTRIES = 50_000
-# Beyond this multiple of the first penalty, the objective drowns in the engines' tolerances.
-_CEILING = 1e7
 # The knapsack must keep its budget to the last digits, but need not be proven optimal.
-_KNAPSACK = Limits(tolerance=1e-9, nodes=1000, light=True)
+_KNAPSACK = Limits(tolerance=ENGINE_ERROR, nodes=1000, light=True)
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ class AdmOptions(LocalOptions):
     growth: float | None = option(
         None,
         ABOVE_ONE,
-        "Growth of the penalty per iteration: 1.02, or up to 1.1 where a step is costly.",
+        "Growth of the penalty per iteration: 1.02, or 1.1 once the steps prove costly.",
     )
     tolerance: float = option(
         1e-3, POSITIVE, "Stop when rows and targets agree to this share of a typical slack."
@@ -75,7 +74,7 @@ def _alternate(subproblem: Subproblem, options: AdmOptions) -> tuple[Array, Endi
     unit, convex_step, engine = typical_slack(start), _ConvexStep(run, problem), run.engine()
     # Step 0. At this penalty, all rows together pull on x about as hard as their multipliers do.
     penalty = sums.sum() / (unit * len(scenarios.body))
-    growth, ceiling = options.growth or convex_step.suggested_growth, _CEILING * penalty
+    ceiling, slow_work = PENALTY_RANGE * penalty, run.budget(WORK)
     x, excess, multipliers = start.x, start.excess, np.zeros(len(scenarios.body))
     for iteration in range(1, options.max_iterations + 1):
         # Step 1: the targets y and the dropped scenarios z, from subproblem (5).
@@ -87,20 +86,20 @@ def _alternate(subproblem: Subproblem, options: AdmOptions) -> tuple[Array, Endi
         if solution.x is None:
             break
         x = solution.x[: len(x)]
-        moved = scenarios.excess(x) - excess
-        excess = excess + moved
+        previous, excess = excess, scenarios.excess(x)
 
         # Step 3: stop when the rows meet their targets and x rests.
         residual = abs(excess - targets).max() / unit
         if iteration % _STAGE == 0:
             run.record(x, penalty=penalty, residual=residual)
-        if max(residual, abs(moved).max() / unit) <= options.tolerance:
+        if max(residual, abs(excess - previous).max() / unit) <= options.tolerance:
             break
 
         # Step 4: update the multipliers by (12), and now and then raise the penalty.
         multipliers += options.step * penalty * (excess - targets)
         if iteration % _STAGE == 0:
-            penalty *= growth**_STAGE
+            costly = slow_work.exhausted or not problem.is_convex_quadratic
+            penalty *= (options.growth or (_GROWTH_IF_COSTLY if costly else _GROWTH)) ** _STAGE
         if penalty > ceiling:
             run.note(CEILING_NOTE, if_no_point=True)
             break
@@ -120,9 +119,8 @@ def _targets(scenarios: Scenarios, wanted: Array, engine: Engine) -> Array:
 def most_valuable(scenarios: Scenarios, values: Array, engine: Engine) -> Array:
     """The affordable scenarios of the largest total value: a ranking, or a knapsack problem."""
     useful = (values > 0) & scenarios.droppable
-    ranking = scenarios.fill(
-        np.where(useful, values / np.maximum(scenarios.weights, np.finfo(float).tiny), -np.inf)
-    )
+    density = values / np.maximum(scenarios.weights, np.finfo(float).tiny)
+    ranking = scenarios.fill(np.where(useful, density, -np.inf))
     items = np.flatnonzero(useful)
     if (ranking == useful).all() or np.ptp(scenarios.weights[items]) == 0:
         return ranking
@@ -157,11 +155,8 @@ class _ConvexStep:
             )
             program = program.with_constraints(Constraints.equal(links, 0.0))
         self._program, self._penalty, self._objective = program, 0.0, program.objective
-        self._gram = sp.csr_array(
-            bodies.lifted.T @ scaled_rows(bodies.lifted, 1.0 * problem.scenarios.sharing)
-        )
-        costly = self._gram.nnz > _COSTLY_ENTRIES or not program.is_convex_quadratic
-        self.suggested_growth = _GROWTH_IF_COSTLY if costly else _GROWTH
+        weighted = scaled_rows(bodies.lifted, 1.0 * problem.scenarios.sharing)
+        self._gram = sp.csr_array(bodies.lifted.T @ weighted)
 
     def solve(self, targets: Array, penalty: float, x: Array) -> Solution:
         scenarios, program = self._scenarios, self._program

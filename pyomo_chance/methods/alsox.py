@@ -11,24 +11,19 @@ import numpy as np
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.core.options import POSITIVE, LocalOptions, option
 from pyomo_chance.core.outcome import Ending
-from pyomo_chance.core.point import Point
+from pyomo_chance.core.point import HUGE, Point
 from pyomo_chance.core.run import Run
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints
 from pyomo_chance.search.finish import finish
+from pyomo_chance.subproblems.selection import objective_noise
 from pyomo_chance.subproblems.starts import presolved, raise_if_infeasible, robust_start
 from pyomo_chance.subproblems.subproblem import Subproblem
 
-# An alternation that has not met the risk after this many rounds rarely does.
-_ALTERNATIONS = 20
-# It has stalled once a round leaves this share of the violation.
+# An alternation has stalled once a round leaves this share of the violation.
 _STALLED_SHARE = 0.99
 # Without a lower bound, steps that double look for one. The first is this share of the objective.
 _FIRST_STEP = 0.25
-# After this many doublings the problem is taken for unbounded.
-_DOUBLINGS = 30
-# An interval this narrow is closed, however narrow it began.
-_CLOSED = 1e-9
 
 
 @dataclass(frozen=True)
@@ -57,11 +52,13 @@ def _bisect(subproblem: Subproblem, options: AlsoXOptions) -> tuple[Point, Endin
             return best, None
     high = best.objective
     low = relaxed.objective if isinstance(relaxed, Point) else -np.inf
-    step, width, doublings = _FIRST_STEP * max(abs(high), 1.0), high - low, 0
+    step, width = _FIRST_STEP * max(abs(high), 1.0), high - low
     for _ in range(options.max_iterations):
         bracketed = low > -np.inf
-        closed = bracketed and high - low <= options.tolerance * width + _CLOSED
-        if closed or doublings > _DOUBLINGS:
+        if bracketed and high - low <= options.tolerance * width + objective_noise(high):
+            return best, None
+        if not bracketed and step > HUGE:
+            # The objective seems unbounded, which the solve on the selection can prove.
             return best, None
         value = (low + high) / 2 if bracketed else high - step
         x, feasible = _alternate(run, problem, value, best.x)
@@ -69,7 +66,6 @@ def _bisect(subproblem: Subproblem, options: AlsoXOptions) -> tuple[Point, Endin
         if feasible:
             best = subproblem.at(x)
             high, step = min(value, best.objective), 2 * step
-            doublings += not bracketed
         else:
             low, width = value, width if bracketed else high - value
     return best, Ending.ITERATION_LIMIT
@@ -80,12 +76,11 @@ def _alternate(run: Run, problem: Problem, value: float, x: Array) -> tuple[Arra
     objective, scenarios = problem.program.objective, problem.scenarios
     program = problem.program.without_objective()
     if value < np.inf:
-        program = program.with_constraints(
-            Constraints.at_most(objective.as_function(), value - objective.constant)
-        )
+        cutoff = Constraints.at_most(objective.as_function(), value - objective.constant)
+        program = program.with_constraints(cutoff)
     subproblem = Subproblem(run, replace(problem, program=program))
     point, weights, least = subproblem.at(x), scenarios.weights, np.inf
-    for _ in range(_ALTERNATIONS):
+    while True:
         # The step in x: the least weighted violation.
         outcome = subproblem.solve(weights, point)
         if not isinstance(outcome, Point):
@@ -96,7 +91,7 @@ def _alternate(run: Run, problem: Problem, value: float, x: Array) -> tuple[Arra
         # The step in the weights: drop the most violated scenarios.
         weights = scenarios.weights * ~scenarios.fill(point.worst)
         violation = point.penalised(weights)
-        if violation >= _STALLED_SHARE * least:
+        if not violation < _STALLED_SHARE * least:
             break
         least = violation
     return point.x, False

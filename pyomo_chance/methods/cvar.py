@@ -28,8 +28,9 @@ def approximate(run: Run, problem: Problem) -> Solution:
     tail = Tail(run, problem, 0.0, units / largest[chance])
     means = tail.sums(np.array([chance.allowance for chance in scenarios.chances]))
     program = tail.program.with_constraints(Constraints.at_most(Functions(means), 0.0))
-    solution = tail.rows.solve(program.started_at(tail.start(x)), x)
+    solution = tail.solve(program, x)
     if solution.status is Status.INFEASIBLE:
+        # The point of least violation lets the message say how near a solution is.
         elastic = Subproblem(run, problem.without_objective())
         nearest = elastic.solve(scenarios.weights, elastic.at(x))
         if not isinstance(nearest, Status):

@@ -1,7 +1,7 @@
 """The DC algorithm: problem (11) of Li, Jiang and Jiang, started from the CVaR solution.
 
 The chance constraint is G1 - G2 <= 0, where G2 sums the scenarios that may fail and G1 one more.
-Each iteration replaces G2 by its tangent, which leaves a convex program with feasible solutions.
+Each iteration replaces G2 by its tangent, which leaves a safe convex approximation.
 """
 
 from collections.abc import Callable
@@ -23,7 +23,7 @@ from pyomo_chance.subproblems.tail import Tail, Tangent, without_slack_chances
 # The convex rows that stand for the chance constraints near a point.
 Approximation = Callable[[Problem, Tail, Point], Constraints]
 
-# The iterations end once a step gains less than this share of the objective.
+# The paper's stopping rule: a step gains less than this share of the objective.
 _STALLED = 1e-6
 
 
@@ -60,7 +60,7 @@ def descend_from_cvar(
     with run.phase(name.lower()):
         for _ in range(options.max_iterations):
             program = tail.program.with_constraints(approximation(problem, tail, point))
-            solution = tail.rows.solve(program.started_at(tail.start(point.x)), point.x)
+            solution = tail.solve(program, point.x)
             if solution.x is None:
                 break
             before, point = point, subproblem.at(solution.x[: len(x)], problem.scenarios.has_rows)

@@ -16,49 +16,54 @@ from pyomo_chance.engines.engine import Engine
 from pyomo_chance.engines.solution import Limits, Status
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Program, Variables
-from pyomo_chance.subproblems.linearised import linearised
+from pyomo_chance.subproblems.linearised import linearised, size_of
 
-# The model looks this far, as a share of the point's size: near enough for tangents to be true.
+# The longest step, as a share of the point's size: short enough for tangents to be accurate.
 _RADIUS = 1e-3
-# A point near the origin counts as having this size.
-_SMALLEST_SIZE = 1e-2
 # An interior point method ends this near a bound or a deterministic row that binds.
 _BINDING_SLACK = 1e-7
-# It ends within this many tolerances of a scenario row that binds.
+# A scenario row counts as binding within this multiple of its tolerance, for the same reason.
 _BINDING_TOLERANCES = 10
-# A slope below this is the noise of an engine's optimum, where a typical cost is 1.
+# An engine's optimum can leave a slope of up to this size, where a typical cost is 1.
 _FLAT_SLOPE = 1e-4
-# So is a slope below this share of the costs that cancel along the step.
+# It can also leave this share of the costs that cancel each other along the step.
 _CANCELLED_COST = 1e-6
-# Any descent serves, so the gap is wide.
+# The relative gap of the mixed-integer program. It is wide, because any descent will do.
 _GAP = 0.5
-# A node costs more with each tie. This many nodes, divided by the ties, take under a second.
+# Its node limit is this divided by the number of ties, since each tie makes a node slower.
 _NODES_TIMES_TIES = 10_000
-# Beyond this many rows, even the root of the search takes seconds.
+# With more tied rows than this, even its root node takes seconds, and the test is skipped.
 _MOST_TIED_ROWS = 20_000
-# It does so too beyond this many different bodies, each of which needs a binary.
+# The same holds with more different bodies than this, since each needs a binary.
 _MOST_TIED_BODIES = 200
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """Whether a point is stationary; None if that is unknown. If not, `dropped` allows descent."""
+    """The outcome of a test of stationarity.
+
+    Attributes:
+        stationary: Whether the point is stationary; None if the test was cut short.
+        dropped: If it is not, a selection that allows a descent.
+        checked: The number of selections that were tried one by one.
+    """
 
     stationary: bool | None
     dropped: Array | None = None
+    checked: int = 0
 
 
 class Directions:
-    """The steps from a point that the deterministic constraints allow, in small units.
+    """The short steps from a point that the linearised constraints allow, in units of the radius.
 
     `tied` marks the scenarios that hold on their boundary. Integer variables take no step.
     """
 
     def __init__(self, problem: Problem, point: Point, engine: Engine) -> None:
         self._failing, self._engine = point.failing, engine
-        radius = _RADIUS * max(abs(point.x).max(initial=0.0), _SMALLEST_SIZE)
+        radius = _RADIUS * size_of(point.x)
         model = linearised(_near_boundary(problem, point), point.x, radius)
-        self._scenarios = model.scenarios
+        self._scenarios = scenarios = model.scenarios
 
         def scaled(slack: Array) -> Array:
             return np.where(slack > _BINDING_SLACK, slack / radius, 0.0)
@@ -70,14 +75,12 @@ class Directions:
             model.program.objective,
             Constraints(rows.functions, -scaled(-rows.lower), scaled(rows.upper)),
         )
-        scenarios = model.scenarios
         self._binding = scenarios.limit <= _BINDING_TOLERANCES * scenarios.tolerance
-        self._bodies = scenarios.bodies
         self._slack = np.where(self._binding, 0.0, scenarios.limit / radius)
+        # The most that a step can change each body, and the rows that it can then violate.
         self._reach = abs(scenarios.bodies.linear) @ (1.0 * free)
-        self._near = (self._slack < self._reach[scenarios.body]) & ~self._failing[
-            scenarios.scenario
-        ]
+        holding = ~point.failing[scenarios.scenario]
+        self._near = holding & (self._slack < self._reach[scenarios.body])
         self.tied = scenarios.worst(1.0 * (self._binding & self._near)) > 0
 
     def descends_without(self, dropped: Array) -> bool | None:
@@ -106,7 +109,7 @@ class Directions:
         return Verdict(True if solution.status is Status.OPTIMAL else None)
 
     def _enforcing(self, rows: Array) -> Program:
-        functions = self._bodies.take(self._scenarios.body[rows])
+        functions = self._scenarios.functions(rows)
         return self._program.with_constraints(Constraints.at_most(functions, self._slack[rows]))
 
     def _with_choice(self, hard: Array, soft: Array, room: Array) -> Program:
@@ -118,7 +121,7 @@ class Directions:
         program = self._enforcing(hard).with_variables(binaries)
         width = len(program.variables)
         freed, dropped = np.split(np.arange(first, width), [len(bodies)])
-        relaxed = self._bodies.take(bodies).plus(unit_rows(freed, width, -self._reach[bodies]))
+        relaxed = scenarios.bodies.take(bodies).plus(unit_rows(freed, width, -self._reach[bodies]))
         implied = Functions(unit_rows(freed[body], width) - unit_rows(dropped[owner], width))
         weights = (scenarios.weights[owners], (scenarios.chance[owners], dropped))
         spent = Functions(sp.csr_array(weights, shape=(len(room), width)))
@@ -127,7 +130,7 @@ class Directions:
             Constraints.at_most(implied, 0.0),
             Constraints.at_most(spent, room),
         )
-        return replace(program, variables=replace(program.variables, start=np.zeros(width)))
+        return program.started_at(np.zeros(width))
 
     def _is_descent(self, step: Array) -> bool:
         cost = self._program.objective.cost
@@ -145,19 +148,16 @@ def _near_boundary(problem: Problem, point: Point) -> Problem:
 
 
 def check_ties(problem: Problem, point: Point, engine: Engine) -> Verdict:
-    """Whether a point that is optimal for its selection stays so for every selection that it meets.
+    """Test whether a point that is optimal for its selection could gain by dropping tied ones.
 
     If no scenario with a multiplier can be dropped, those multipliers prove it without a search.
     """
     scenarios = problem.scenarios
     room = scenarios.budgets - scenarios.spent(point.failing)
     optional = ~point.failing & (scenarios.weights <= room[scenarios.chance])
-    on_boundary = scenarios.worst(point.excess + _BINDING_TOLERANCES * scenarios.tolerance) >= 0
-    blocking = (
-        on_boundary & (point.multiplier > NEGLIGIBLE_MULTIPLIER)
-        if point.multiplier.any()
-        else on_boundary
-    )
+    blocking = scenarios.worst(point.excess + _BINDING_TOLERANCES * scenarios.tolerance) >= 0
+    if point.multiplier.any():
+        blocking &= point.multiplier > NEGLIGIBLE_MULTIPLIER
     if not (optional & blocking).any() or problem.variables.integer.all():
         return Verdict(True)
     return Directions(problem, point, engine).best_drop()

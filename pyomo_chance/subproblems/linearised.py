@@ -10,8 +10,15 @@ from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Program, Variables
 
-# Stands for an infinite slope or value, as at the edge of a square root's domain.
+# Replaces an infinite slope or value, as at the edge of a square root's domain.
 _STEEP = 1e8
+# A point near the origin counts as having this size, where a typical scaled variable is 1.
+_SMALLEST_SIZE = 0.1
+
+
+def size_of(x: Array) -> float:
+    """The length against which steps and radii around `x` are measured."""
+    return max(float(abs(x).max(initial=0.0)), _SMALLEST_SIZE)
 
 
 def finite(values: Array) -> Array:
@@ -26,6 +33,7 @@ def tangents(functions: Functions, x: Array) -> Functions:
 
 
 def steps(variables: Variables, x: Array, radius: float) -> Variables:
+    """The steps from `x` that stay within the bounds, and within `radius` in each variable."""
     lower, upper = np.maximum(variables.lower - x, -radius), np.minimum(variables.upper - x, radius)
     return Variables.of(len(x), np.minimum(lower, 0), np.maximum(upper, 0), 0.0)
 

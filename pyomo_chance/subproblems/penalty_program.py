@@ -1,4 +1,7 @@
-"""The program for a working set: x, the shared bodies, and a violation for each scenario."""
+"""The program that an engine solves for one working set.
+
+Its variables are x, one for each long shared body, and the violation of each priced scenario.
+"""
 
 from dataclasses import replace
 
@@ -7,7 +10,7 @@ import scipy.sparse as sp
 
 from pyomo_chance.algebra.arrays import Array, no_indices, unit_rows, zeros
 from pyomo_chance.algebra.functions import Functions
-from pyomo_chance.core.point import Point
+from pyomo_chance.core.point import HUGE, Point
 from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Program, Variables
@@ -17,8 +20,6 @@ from pyomo_chance.subproblems.working_set import WorkingSet
 _SHORT_BODY = 2
 # With at most this many rows, a body's variable and its equation would save nothing.
 _FEW_ROWS = 4
-# The start of a violation, where its row is outside its domain.
-_HUGE = 1e6
 
 
 def with_body_variables(problem: Problem) -> tuple[Problem, Functions]:
@@ -44,7 +45,7 @@ def with_body_variables(problem: Problem) -> tuple[Problem, Functions]:
 
 
 class PenaltyProgram:
-    """Builds that program. The working set's rows are its last constraints, in order.
+    """Builds the program for each working set. The set's rows are its last constraints, in order.
 
     The simplex method restarts from its last basis if rows and columns are only ever added, so
     for it every scenario keeps its column, and an enforced one has that column held at zero.
@@ -55,9 +56,8 @@ class PenaltyProgram:
         if self.keeps_rows and interior:
             # A Hessian, though zero, sends the program to the interior point engine.
             hessian = zeros(len(problem.variables), len(problem.variables))
-            problem = problem.with_program(
-                objective=problem.program.objective.with_hessian(hessian)
-            )
+            objective = replace(problem.program.objective, hessian=hessian)
+            problem = problem.with_program(objective=objective)
             self.keeps_rows = False
         self._problem = problem
         self._last: tuple[Array, Array, Constraints] | None = None
@@ -66,7 +66,7 @@ class PenaltyProgram:
 
     @property
     def last_rows(self) -> Array:
-        """The rows that the engine has, where it pays to leave them there."""
+        """The rows of the last program if the simplex method solved it, and otherwise none."""
         return no_indices() if self._last is None else self._last[0]
 
     def build(self, working_set: WorkingSet, start: Point) -> tuple[Program, bool]:
@@ -79,16 +79,12 @@ class PenaltyProgram:
             priced, constraints = self._constraints(working_set)
         if self.keeps_rows:
             self._last = (working_set.rows, priced, constraints)
-        hard = working_set.weights[priced] == np.inf
-        violations = Variables.of(
-            len(priced), 0.0, np.where(hard, 0.0, np.inf), np.clip(start.worst[priced], 0, _HUGE)
-        )
-        objective = self._objective(working_set).extended(
-            np.where(hard, 0.0, working_set.weights[priced])
-        )
-        return Program(
-            self._variables(working_set, start) + violations, objective, constraints
-        ), extends
+        weights, starts = working_set.weights[priced], np.clip(start.worst[priced], 0, HUGE)
+        enforced = weights == np.inf
+        violations = Variables.of(len(priced), 0.0, np.where(enforced, 0.0, np.inf), starts)
+        variables = self._variables(working_set, start) + violations
+        objective = self._objective(working_set).extended(np.where(enforced, 0.0, weights))
+        return Program(variables, objective, constraints), extends
 
     def _constraints(self, working_set: WorkingSet) -> tuple[Array, Constraints]:
         """The scenarios that get a column, in the order of their arrival, and all constraints."""
@@ -101,9 +97,8 @@ class PenaltyProgram:
         if len(priced):
             column = np.full(len(scenarios), -1)
             column[priced] = functions.width + np.arange(len(priced))
-            functions = functions.plus(
-                unit_rows(column[scenario], functions.width + len(priced), -1.0)
-            )
+            width = functions.width + len(priced)
+            functions = functions.plus(unit_rows(column[scenario], width, -1.0))
         added = Constraints.at_most(functions, scenarios.limit[working_set.rows])
         return priced, Constraints.stack([self._base.constraints, added])
 
@@ -118,13 +113,12 @@ class PenaltyProgram:
         return self._base.variables.fixed(idle, values)
 
     def _objective(self, working_set: WorkingSet) -> Objective:
+        """The problem's objective, plus the priced excess of the rows that are assumed to fail."""
         objective, scenarios = self._base.objective, self._problem.scenarios
         if not len(working_set.failed):
             return objective
-        weight, body = (
-            working_set.weights[scenarios.scenario[working_set.failed]],
-            scenarios.body[working_set.failed],
-        )
+        weight = working_set.weights[scenarios.scenario[working_set.failed]]
+        body = scenarios.body[working_set.failed]
         total = sp.csr_array(
             (weight, body.astype(np.int32), np.array([0, len(body)], dtype=np.int32)),
             shape=(1, len(self._bodies)),

@@ -8,12 +8,11 @@ import numpy as np
 
 from pyomo_chance.algebra.arrays import Array, largest_per_group, smallest
 from pyomo_chance.core.point import Point
+from pyomo_chance.problem.tolerances import ENGINE_ERROR
 from pyomo_chance.subproblems.working_set import WorkingSet
 
 # Each batch is this many times the last, so that even a poor first set needs few rounds.
 _BATCH_GROWTH = 1.5
-# Keeps the share of a step defined for a row that starts on its boundary.
-_LEAST_SLACK = 1e-9
 # Scenarios with recourse are large, so a round adds only this share of those present, plus one.
 _RECOURSE_GROWTH = 1 / 3
 
@@ -29,13 +28,12 @@ class RowGeneration:
         self.rows, self._batch, self._anchor = rows, batch, anchor
 
     def add_violated(self, excess: Array) -> bool:
-        """Add a batch of the rows that a solution with this `excess` gets wrong. False if none."""
+        """Add a batch of the missing rows that matter at this `excess`. False if there are none."""
         wrong, overshoot = self.rows.mistakes(excess)
         if not len(wrong):
             return False
         whole = self.rows.whole[self.rows.scenarios.scenario[wrong]]
-        candidates, urgency = self._ranked(wrong[~whole], overshoot[~whole])
-        self.add(candidates, urgency)
+        self.add(*self._ranked(wrong[~whole], overshoot[~whole]))
         if whole.any():
             self._add_scenarios(wrong[whole], overshoot[whole])
         return True
@@ -46,7 +44,7 @@ class RowGeneration:
         self._batch = int(_BATCH_GROWTH * self._batch)
 
     def _ranked(self, wrong: Array, overshoot: Array) -> tuple[Array, Array]:
-        """Those of the wrong rows that are worth adding, and the urgency of each."""
+        """The missing rows that are worth adding, and the urgency of each."""
         scenarios, anchor = self.rows.scenarios, self._anchor
         scenario = scenarios.scenario[wrong]
         if anchor is None:
@@ -55,7 +53,8 @@ class RowGeneration:
         hard, before = self.rows.weights[scenario] == np.inf, anchor.excess[wrong]
         level = np.where(hard, 0.0, np.maximum(anchor.worst[scenario], 0.0))
         with np.errstate(invalid="ignore"):
-            slack = np.where(before == level, level, level - before) + _LEAST_SLACK
+            # The share of the step at which a row crosses, even if it starts on its boundary.
+            slack = np.where(before == level, level, level - before) + ENGINE_ERROR
             crossing = np.nan_to_num(slack / (abs(slack) + overshoot), nan=-1.0)
         # Among enforced rows with one body, the tightest implies the others.
         needed, enforced = ~hard, np.flatnonzero(hard)

@@ -14,7 +14,7 @@ from pyomo_chance.subproblems.subproblem import Subproblem
 
 # A gain below this share of the objective is an engine's noise.
 _NOISE_SHARE = 1e-7
-# Near an objective of zero, so is a gain below this size.
+# Near an objective of zero, a gain below this size is noise.
 _NOISE = 1e-8
 # With this many failing scenarios, one more moves the quantile by 5% of its standard error.
 _COARSE_FAILURES = 500
@@ -31,7 +31,7 @@ class Selection:
 
     @staticmethod
     def at(subproblem: Subproblem, x: Array) -> "Selection":
-        """A feasible point as it stands, where solving on its selection would cost a MILP."""
+        """The selection of a feasible point, without the solve on it, which may be a MILP."""
         point = subproblem.at(x)
         return Selection(point.failing, point)
 
@@ -39,13 +39,23 @@ class Selection:
         return self.point.objective < better_than(other.point.objective)
 
 
+def objective_noise(value: float) -> float:
+    """The largest change in an objective of this value that is an engine's noise."""
+    return _NOISE_SHARE * abs(value) + _NOISE
+
+
 def better_than(value: float) -> float:
     """What an objective must reach to count as progress, and not as noise."""
-    return value - _NOISE_SHARE * abs(value) - _NOISE
+    return value - objective_noise(value)
+
+
+def is_unchanged(before: float, after: float) -> bool:
+    """Whether two values of the objective differ by no more than noise."""
+    return min(before, after) >= better_than(max(before, after))
 
 
 def grain(scenarios: Scenarios) -> float:
-    """How much the choice of a single scenario matters: 1, or less where very many may fail."""
+    """The share of a full local search that pays: 1, or less where very many scenarios may fail."""
     budgets = scenarios.budgets[scenarios.budgets >= 1]
     return min(_COARSE_FAILURES / budgets.min(), 1.0) if len(budgets) else 1.0
 
@@ -63,7 +73,7 @@ def solve_selection(
 
 
 def _after_divergence(subproblem: Subproblem, dropped: Array) -> Selection | None:
-    """Give the engine all enforced rows at once, where it can then prove unboundedness."""
+    """Solve again with all enforced rows at once, if the engine can prove unboundedness."""
     problem, run = subproblem.problem, subproblem.run
     relaxed = problem.program.has_integers != run.problem.program.has_integers
     if relaxed or not problem.is_convex_quadratic:

@@ -13,7 +13,8 @@ from pyomo_chance.problem.program import Constraints, Program
 from pyomo_chance.subproblems.row_generation import RowGeneration
 from pyomo_chance.subproblems.working_set import WorkingSet
 
-# A batch has at least this many rows, since a call of the engine costs as much as they do.
+# A batch has at least this many rows. These programs have a variable for each scenario, so a
+# further round costs more than the rows do.
 _LEAST_BATCH = 100
 
 

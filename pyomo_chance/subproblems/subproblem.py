@@ -25,11 +25,11 @@ from pyomo_chance.subproblems.working_set import WorkingSet
 
 # The limits of a mixed-integer solve: a point is wanted here, and no proof.
 SEARCH = Limits(gap=1e-4, nodes=2000, light=True)
-# For the steps of an iteration, where a good point serves as well as the best.
+# The limits of one step of an iterative method, where a good point serves as well as the best.
 QUICK = replace(SEARCH, nodes=100)
-# Each batch of rows starts a new branch and bound, so one solve gets about a second of them.
+# The work after which a solve fixes its integers, since each batch starts a new branch and bound.
 _INTEGER_WORK = 2 * WORK
-# How far to look along a ray, in multiples of the current point's size, for a row that stops it.
+# How far to follow an unbounded ray for a row that stops it, in multiples of the point's size.
 _BOXES = (1e2, 1e5, 1e8)
 # A batch has at least this many rows, since a call of the engine costs as much as they do.
 _LEAST_BATCH = 20
@@ -48,14 +48,14 @@ _DENSE_ROW = 150
 _FIRST_RECOURSE = 3
 # Evaluating this many coefficients takes as long as a unit of an engine's work.
 _ENTRIES_PER_WORK = 50
-# So does comparing and ranking this many rows.
+# Comparing and ranking this many rows takes as long as a unit of work.
 _ROWS_PER_WORK = 5
 # The work of one turn of a Python loop over the chance constraints.
 _WORK_PER_CHANCE = 500
 
 
 class Subproblem:
-    """Solves that program for any weights. Only a working set of rows is ever in the engine.
+    """Solves the priced problem for any weights. The engine sees only a working set of rows.
 
     `restricted` says that `problem` has narrower bounds than the run's. Its optima and its
     infeasibility then say nothing about the run's problem. `interior` asks for an interior point
@@ -70,8 +70,10 @@ class Subproblem:
         self.batch = _LEAST_BATCH + int(_BATCH_PER_ROOT * math.sqrt(len(self.scenarios)))
         self._last: Point | None = None
         self._engine = run.engine()
-        self._programs = PenaltyProgram(problem, interior or _is_wide_and_dense(problem))
+        is_dense = self.scenarios.bodies.entries > _DENSE_ROW * len(self.scenarios.body)
+        self._programs = PenaltyProgram(problem, interior or is_dense)
         self._recourse = Recourse(problem, run.engine()) if problem.has_recourse else None
+        # The scenarios with recourse, which go to the engine with all their rows or none.
         self.whole = (
             self._recourse.present if self._recourse else np.zeros(len(self.scenarios), dtype=bool)
         )
@@ -145,7 +147,7 @@ class Subproblem:
         return bool((point.multiplier <= weights + NEGLIGIBLE_MULTIPLIER).all())
 
     def working_set(self, weights: Array, point: Point) -> WorkingSet:
-        """The rows near the boundary at `point`, and those that it pays to leave in the engine."""
+        """The rows near the boundary at `point`, after the last ones if their basis is of use."""
         failing = self.batch * (_SIMPLEX_FAILING_ROWS if self.uses_simplex else 1)
         near = WorkingSet.around(self.scenarios, weights, self.whole, point, self.batch, failing)
         if self._recourse:
@@ -201,12 +203,12 @@ class Subproblem:
         return Status.DIVERGED
 
 
+def without_recourse(program: Program, scenarios: Scenarios) -> Problem:
+    """A problem in which no variable is recourse, even if only one scenario uses it."""
+    return Problem(program, scenarios, public=np.ones(len(program.variables), dtype=bool))
+
+
 def evaluation_work(scenarios: Scenarios) -> float:
     """The work of evaluating every scenario row at one point."""
     rows = scenarios.bodies.entries / _ENTRIES_PER_WORK + len(scenarios.body) / _ROWS_PER_WORK
     return rows + _WORK_PER_CHANCE * len(scenarios.chances)
-
-
-def _is_wide_and_dense(problem: Problem) -> bool:
-    scenarios = problem.scenarios
-    return scenarios.bodies.entries > _DENSE_ROW * len(scenarios.body)

@@ -14,8 +14,9 @@ from pyomo_chance.algebra.arrays import Array, Sparse, unit_rows, widened
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.core.point import Point
 from pyomo_chance.core.run import Run
+from pyomo_chance.engines.solution import Limits, Solution
 from pyomo_chance.problem.problem import Problem
-from pyomo_chance.problem.program import Constraints, Variables
+from pyomo_chance.problem.program import Constraints, Program, Variables
 from pyomo_chance.subproblems.slack_program import SlackRows
 
 
@@ -27,7 +28,11 @@ def without_slack_chances(problem: Problem) -> Problem:
 
 
 class Tail:
-    """The program's variables are x, the levels, the overshoots, and `spare` nonnegative ones."""
+    """A `program` in which such sums are linear.
+
+    The variables are x, a level for each chance constraint, each scenario's overshoot above its
+    level, and `spare` nonnegative ones. `factors` multiply the rows.
+    """
 
     def __init__(
         self,
@@ -54,7 +59,7 @@ class Tail:
             (scenarios.weights, (scenarios.chance, overshoots)), shape=(count, width)
         )
         slack = unit_rows(self.levels[scenarios.chance], width) + unit_rows(overshoots, width)
-        self.rows = SlackRows(run, problem, slack, factors)
+        self._rows = SlackRows(run, problem, slack, factors)
 
     def sums(self, weight: Array) -> Sparse:
         """For each chance constraint, the row that bounds the sum over its worst `weight`."""
@@ -65,8 +70,10 @@ class Tail:
         difference = self.sums(weight) - widened(tangent.slope, self.width)
         return Constraints.at_most(Functions(difference), tangent.intercept)
 
-    def start(self, x: Array) -> Array:
-        return np.concatenate([x, np.zeros(self.width - len(x))])
+    def solve(self, program: Program, x: Array, search: Limits | None = None) -> Solution:
+        """Solve an extension of `self.program` with the scenario rows, starting from `x`."""
+        start = np.concatenate([x, np.zeros(self.width - len(x))])
+        return self._rows.solve(program.started_at(start), x, search)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,9 +96,8 @@ class Tangent:
         critical = np.zeros(count)
         for number, chance in enumerate(scenarios.chances):
             worst = np.where(dropped, -np.inf, point.worst)[chance.span]
-            critical[number] = scenarios.weights[chance.first + worst.argmax()] * (
-                worst.max() > -np.inf
-            )
+            if worst.max() > -np.inf:
+                critical[number] = scenarios.weights[chance.first + worst.argmax()]
         rows = scenarios.worst_rows(point.excess, point.worst, dropped)
         owner = scenarios.scenario[rows]
         summed = sp.csr_array(
@@ -99,6 +105,5 @@ class Tangent:
             shape=(count, len(rows)),
         )
         slope = summed @ scenarios.functions(rows).jacobian(point.x)
-        return Tangent(
-            scenarios.spent(dropped), critical, slope, summed @ point.excess[rows] - slope @ point.x
-        )
+        intercept = summed @ point.excess[rows] - slope @ point.x
+        return Tangent(scenarios.spent(dropped), critical, slope, intercept)

@@ -1,8 +1,8 @@
 """The working set: the scenario rows that an engine needs to see.
 
-Rows that hold far from the boundary are left out, and rows that fail far from it are plain terms
-of the objective. Both guesses can only lower the minimum, so a solution at which neither is wrong
-solves the whole problem.
+Rows far inside the boundary are assumed to hold, and are left out. Rows far outside it are assumed
+to fail, so their excess becomes a term of the objective. Both assumptions can only lower the
+minimum, so a solution at which they are true solves the whole problem.
 """
 
 from dataclasses import dataclass, replace
@@ -13,7 +13,8 @@ from pyomo_chance.algebra.arrays import Array, largest_per_group, ranges, smalle
 from pyomo_chance.core.point import Point
 from pyomo_chance.problem.scenarios import Scenarios
 
-# A guess counts as wrong well before the recount would notice, at this share of a tolerance.
+# A row that was left out is added once it is off by this share of its tolerance, which is well
+# before the recount would notice.
 _NOTICED_SHARE = 0.1
 
 
@@ -59,7 +60,7 @@ class WorkingSet:
     def with_rows(self, rows: Array) -> "WorkingSet":
         """With further rows after the present ones."""
         rows = np.concatenate([self.rows, np.setdiff1d(rows, self.rows)])
-        # A scenario with a row in the engine cannot also be a plain term.
+        # A scenario with a row in the engine cannot also be a term of the objective.
         joined = np.isin(self.scenarios.scenario[self.failed], self.scenarios.scenario[rows])
         rows = np.concatenate([rows, np.setdiff1d(self.failed[joined], rows)])
         return replace(self, rows=rows, failed=self.failed[~joined])
@@ -76,7 +77,7 @@ class WorkingSet:
         return np.bincount(self.scenarios.scenario[self.rows], minlength=len(self.weights)) > 0
 
     def mistakes(self, excess: Array) -> tuple[Array, Array]:
-        """The rows whose guess is wrong at a point with this `excess`, and by how much."""
+        """The rows for which the assumption is false at this `excess`, and by how much."""
         scenario, failed = self.scenarios.scenario, self.failed
         assumed = np.where(self.weights > 0, 0.0, np.inf)
         np.maximum.at(assumed, scenario[self.rows], excess[self.rows])

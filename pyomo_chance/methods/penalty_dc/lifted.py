@@ -15,28 +15,18 @@ from pyomo_chance.engines.solution import Status
 from pyomo_chance.methods.penalty_dc.schedule import Schedule, State
 from pyomo_chance.methods.penalty_dc.step import PenaltyStep
 from pyomo_chance.problem.scenarios import Scenarios
+from pyomo_chance.subproblems.penalties import PENALTY_CORRECTION, PENALTY_RANGE
+from pyomo_chance.subproblems.selection import is_unchanged
 from pyomo_chance.subproblems.starts import raise_if_infeasible
 from pyomo_chance.subproblems.subproblem import Subproblem
 
-# Beyond this multiple of the first penalty, the objective drowns in the engines' tolerances.
-_CEILING = 1e9
-# A run that continues another stops at this penalty too, where a typical cost is 1.
-_HIGHEST = 1e12
-# The least growth of the penalty after an unbounded step, which a growth near 1 would repeat often.
-_GROWTH_IF_UNBOUNDED = 2.0
-# The least growth when neither x nor z moves, since only a higher penalty can change that.
-_GROWTH_IF_STUCK = 4.0
-# A change in x below this share is an engine's noise.
-_STILL_X = 1e-7
-# A change in a scenario's dropped share below this does not move x.
+# The inner loop ends early once no scenario's dropped share changes by this much.
 _STILL_Z = 1e-3
 # A vertex leaves about this many scenarios of a budget unspent without having overshot.
 _JUMP_SCENARIOS = 10
 # Leaving this share of the budget unspent as well is a jump past the boundary.
 _JUMP_SHARE = 0.02
-# The penalty then falls by this factor, which undoes a few raises.
-_RETREAT = 4
-# It does so at most this many times, so that the method ends.
+# The penalty is lowered after at most this many jumps, so that the method ends.
 _MOST_RETREATS = 4
 
 
@@ -76,8 +66,7 @@ def iterate(subproblem: Subproblem, state: State, schedule: Schedule) -> State:
 
         # Line 7: at the end of the inner loop, raise the penalty.
         z_rests = bool(abs(dropped - before).max() < _STILL_Z)
-        x_rests = np.allclose(point.x, previous.x, rtol=_STILL_X)
-        penalty.advance(overspent, z_rests, x_rests)
+        penalty.advance(overspent, z_rests, is_unchanged(previous.objective, point.objective))
     else:
         return State(point, penalty.values, dropped, exhausted=True)
     return State(point, penalty.values, dropped)
@@ -88,7 +77,8 @@ class _Penalty:
 
     def __init__(self, values: Array, schedule: Schedule) -> None:
         self.values, self._schedule = values, schedule
-        self._ceiling = min(_CEILING * values.max(initial=1.0), _HIGHEST)
+        # A run may continue from the penalty of another, so its ceiling has an absolute limit too.
+        self._ceiling = min(PENALTY_RANGE * values.max(initial=1.0), HUGE)
         self._inner = self._retreats = 0
 
     @property
@@ -101,30 +91,31 @@ class _Penalty:
         if z_rests or self._inner >= self._schedule.inner:
             growth = self._schedule.growth
             if z_rests and x_rests:
-                growth = max(growth, _GROWTH_IF_STUCK)
+                # Only a higher penalty can end a standstill.
+                growth = max(growth, PENALTY_CORRECTION)
             self.values, self._inner = np.where(overspent, self.values * growth, self.values), 0
 
     def raise_after_divergence(self) -> bool:
         """A penalty that is too low leaves the subproblem unbounded. False if it cannot rise."""
         if not len(self.values) or self.at_ceiling:
             return False
-        self.values = self.values * max(self._schedule.growth, _GROWTH_IF_UNBOUNDED)
+        self.values = self.values * max(self._schedule.growth, PENALTY_CORRECTION)
         return True
 
     def retreat(self, jumped: Array) -> bool:
         """Lower the penalties of the mask, so that x comes back. False if there is no need."""
         if not jumped.any() or self._retreats == _MOST_RETREATS:
             return False
-        self.values = np.where(jumped, self.values / _RETREAT, self.values)
+        self.values = np.where(jumped, self.values / PENALTY_CORRECTION, self.values)
         self._retreats += 1
         return True
 
 
 def _jumped_past_the_boundary(scenarios: Scenarios, point: Point) -> Array:
-    """The chance constraints that press on the point, and yet leave much of their risk unspent."""
+    """The chance constraints that are active at the point, but leave much of their risk unspent."""
     unspent = scenarios.budgets - scenarios.spent(point.failing)
-    pressing = scenarios.spent(point.binding | point.failing) > 0
-    return pressing & (unspent > _JUMP_SCENARIOS + _JUMP_SHARE * scenarios.budgets)
+    active = scenarios.spent(point.binding | point.failing) > 0
+    return active & (unspent > _JUMP_SCENARIOS + _JUMP_SHARE * scenarios.budgets)
 
 
 def _step_in_z(scenarios: Scenarios, dropped: Array, point: Point, step: float) -> Array:

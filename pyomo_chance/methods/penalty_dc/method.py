@@ -19,7 +19,7 @@ Iterate = Callable[[Subproblem, State, Schedule], State]
 
 # A mixed-integer step is costly, so each one counts for this many raises of the penalty.
 _RAISES_PER_INTEGER_STEP = 3
-# The search that goes with a first integer plan. The full local search follows it.
+# The work of the short search for a first integer plan. The full local search follows it.
 _MARGIN_WORK = WORK / 4
 
 

@@ -18,19 +18,11 @@ from pyomo_chance.engines.solution import Solution
 from pyomo_chance.methods.penalty_dc.schedule import Schedule, State
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints
-from pyomo_chance.subproblems.selection import better_than
+from pyomo_chance.subproblems.penalties import PENALTY_CORRECTION, PENALTY_RANGE
+from pyomo_chance.subproblems.selection import is_unchanged
 from pyomo_chance.subproblems.starts import raise_if_infeasible
 from pyomo_chance.subproblems.subproblem import QUICK, Subproblem
 from pyomo_chance.subproblems.tail import Tail, Tangent, without_slack_chances
-
-# The most iterations at one penalty, since the later ones hardly move.
-_INNER = 5
-# Beyond this multiple of the first penalty, the objective drowns among the sums over scenarios.
-_CEILING = 1e6
-# An unbounded step says nothing but that the penalty is far too low.
-_GROWTH_IF_UNBOUNDED = 4
-# Keeps max(level, 0) from being free where no scenario is left to hold.
-_LEAST_WEIGHT = 1e-9
 
 
 def iterate(given: Subproblem, state: State, schedule: Schedule) -> State:
@@ -38,13 +30,14 @@ def iterate(given: Subproblem, state: State, schedule: Schedule) -> State:
     run, problem = given.run, without_slack_chances(given.problem)
     scenarios, subproblem = problem.scenarios, Subproblem(run, problem)
     point, penalty = subproblem.at(state.point.x), state.penalty
-    convex_step, ceiling, inner = _ConvexStep(run, problem), _CEILING * penalty.max(initial=1.0), 0
+    convex_step, inner = _ConvexStep(run, problem), 0
+    ceiling = PENALTY_RANGE * penalty.max(initial=1.0)
     for _ in range(schedule.iterations):
         # Line 4: a subgradient of G2. Line 5: subproblem (15).
         solution = convex_step.solve(Tangent.at(problem, point), penalty, point.x)
         raise_if_infeasible(subproblem, solution.status)
         if solution.runs_away and len(penalty) and penalty.max() < ceiling:
-            penalty = _GROWTH_IF_UNBOUNDED * penalty
+            penalty = PENALTY_CORRECTION * penalty
             continue
         if solution.x is None:
             break
@@ -53,8 +46,7 @@ def iterate(given: Subproblem, state: State, schedule: Schedule) -> State:
         if schedule.is_over(run):
             break
         inner += 1
-        low, high = sorted([point.objective, before.objective])
-        if low < better_than(high) and inner < _INNER:
+        if not is_unchanged(before.objective, point.objective) and inner < schedule.inner:
             continue
 
         # Line 7: at the end of the inner loop, raise the penalty.
@@ -83,7 +75,7 @@ class _ConvexStep:
     def solve(self, tangent: Tangent, penalty: Array, x: Array) -> Solution:
         program, tail = self._program, self._tail
         cost = program.objective.cost + penalty @ tail.sums(tangent.weight)
-        cost[self._positive_parts] = penalty * np.maximum(tangent.critical, _LEAST_WEIGHT)
+        cost[self._positive_parts] = penalty * tangent.critical
         cost[: len(x)] -= penalty @ tangent.slope
         priced = replace(program, objective=replace(program.objective, cost=cost))
-        return tail.rows.solve(priced.started_at(tail.start(x)), x, QUICK)
+        return tail.solve(priced, x, QUICK)

@@ -1,4 +1,4 @@
-"""What the lifted and the primal method share: their state, their start and their pace."""
+"""What the lifted and the primal method share: their parameters, their state and their start."""
 
 from dataclasses import dataclass
 
@@ -18,13 +18,13 @@ _FIRST_OVERSPEND = 5
 
 @dataclass(frozen=True)
 class Schedule:
-    """The pace of a run.
+    """The parameters of a run.
 
     Attributes:
         first_penalty: Multiplies the penalty that the problem suggests.
         growth: The paper's beta, by which the penalty grows.
         step: The change in a scenario's dropped share that a typical violation causes.
-        inner: The lifted method's iterations at each penalty.
+        inner: The most iterations at each penalty.
         iterations: The most iterations in all.
         recorded: Whether the iterates go into the run's history.
         smoothed: Whether to start from the smoothed quantiles' optimum, where that suits.
@@ -41,6 +41,7 @@ class Schedule:
     budget: Budget | None = None
 
     def is_over(self, run: Run) -> bool:
+        """Whether the budget is spent, and a feasible point is known."""
         return self.budget is not None and self.budget.exhausted and run.x is not None
 
 
@@ -65,7 +66,6 @@ def starting_state(subproblem: Subproblem, factor: float = 1.0) -> State:
     """
     scenarios = subproblem.scenarios
     point, multipliers = robust_start(subproblem)
-    failing = np.minimum(
-        scenarios.spent(scenarios.has_rows) / 2, _FIRST_OVERSPEND * scenarios.budgets
-    )
-    return State(point, factor * (multipliers / np.maximum(failing, 1.0)), np.zeros(len(scenarios)))
+    half = scenarios.spent(scenarios.has_rows) / 2
+    failing = np.maximum(np.minimum(half, _FIRST_OVERSPEND * scenarios.budgets), 1.0)
+    return State(point, factor * (multipliers / failing), np.zeros(len(scenarios)))

@@ -5,8 +5,8 @@ import numpy as np
 from pyomo_chance.methods.penalty_dc.schedule import State
 from pyomo_chance.methods.quantile import method as quantile
 from pyomo_chance.problem.problem import Problem
+from pyomo_chance.subproblems.penalties import multiplier_sums
 from pyomo_chance.subproblems.selection import grain
-from pyomo_chance.subproblems.starts import multiplier_sums
 from pyomo_chance.subproblems.subproblem import Subproblem
 
 # With fewer failing scenarios for each constraint, the method's own start is as quick.

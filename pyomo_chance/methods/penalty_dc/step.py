@@ -6,23 +6,19 @@ from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.core.point import Point
 from pyomo_chance.engines.solution import Status
 from pyomo_chance.problem.recount import deterministic_violation
+from pyomo_chance.problem.tolerances import TOLERANCE
 from pyomo_chance.subproblems.subproblem import QUICK, Subproblem
 
-# With integers each round of rows is a new branch and bound.
+# The most rounds of row generation with integers, where each is a new branch and bound.
 _INTEGER_ROUNDS = 3
-# With fewer scenarios than this many batches of rows, an exact solve is as cheap.
+# With fewer scenarios than this many batches of rows, an exact solve is as cheap as Newton steps.
 _MANY_BATCHES = 10
-# The simplex method takes a pivot for each row that crosses the boundary. From this many scenarios
-# on, an interior point method is about three times as fast.
-_TALL_SCENARIOS = 3000
-# Its cost grows with the cube of the variables, so it also needs this many scenarios for each.
+# The simplex method takes a pivot for each row that crosses the boundary, while an interior point
+# method pays for the variables. The latter is faster from this many scenarios per variable on.
 _TALL_RATIO = 30
-# The next step in z changes the weights anyway, so more steps than this are wasted.
-_NEWTON_STEPS = 8
-# They end sooner once one brings less than this share of the progress so far.
+# Newton steps end once one brings less than this share of the progress so far, since the next step
+# in z changes the weights anyway.
 _LITTLE_PROGRESS = 0.1
-# A shorter share of a step is lost in the engines' tolerances.
-_SHORTEST_STEP = 1e-7
 
 
 class PenaltyStep:
@@ -35,11 +31,10 @@ class PenaltyStep:
     def __init__(self, subproblem: Subproblem) -> None:
         self._given = subproblem
         problem, count = subproblem.problem, len(subproblem.scenarios)
-        program, width = problem.program, len(problem.variables)
         # A line search needs every point on its line to meet the deterministic constraints.
-        straight = not (problem.has_recourse or program.constraints.functions.nonlinear)
+        straight = not (problem.has_recourse or problem.program.constraints.functions.nonlinear)
         self._by_newton = straight and count >= _MANY_BATCHES * subproblem.batch
-        tall = count >= max(_TALL_SCENARIOS, _TALL_RATIO * width)
+        tall = count >= _TALL_RATIO * len(problem.variables)
         if self._by_newton and tall and subproblem.uses_simplex:
             subproblem = Subproblem(subproblem.run, problem, interior=True)
         self._subproblem = subproblem
@@ -56,7 +51,8 @@ class PenaltyStep:
 
     def _newton_steps(self, weights: Array, start: Point) -> Point | Status:
         subproblem, current = self._subproblem, start
-        for _ in range(_NEWTON_STEPS):
+        outside = deterministic_violation(subproblem.problem.program.constraints, start.x) > 0
+        while True:
             working_set = subproblem.working_set(weights, current)
             target = subproblem.solve_working_set(working_set, current)
             if not isinstance(target, Point):
@@ -64,21 +60,20 @@ class PenaltyStep:
             wrong = len(working_set.mistakes(target.excess)[0])
             if not wrong:
                 return target
-            if deterministic_violation(subproblem.problem.program.constraints, current.x) > 0:
-                start = current = target
+            if outside:
+                start, current, outside = target, target, False
                 continue
             previous, current = current, self._line_search(current, target, weights)
             before, last, now = (point.penalised(weights) for point in (start, previous, current))
             if wrong <= subproblem.batch or now >= last:
                 return subproblem.solve(weights, current)
             if last - now <= _LITTLE_PROGRESS * (before - now):
-                break
-        return current
+                return current
 
     def _line_search(self, first: Point, second: Point, weights: Array) -> Point:
         """Halve the step from `first` to `second` while the penalised objective falls."""
         best, least, last, step = first, first.penalised(weights), math.inf, 1.0
-        while step > _SHORTEST_STEP:
+        while step > TOLERANCE:
             point = second if step == 1 else first.towards(second, step, self._subproblem.problem)
             value = point.penalised(weights)
             if value > last:

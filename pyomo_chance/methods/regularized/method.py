@@ -15,19 +15,16 @@ from pyomo_chance.core.run import Run
 from pyomo_chance.methods.regularized import stationarity
 from pyomo_chance.methods.regularized.forms import Forms
 from pyomo_chance.problem.convexity import is_convex
+from pyomo_chance.problem.tolerances import TOLERANCE
 from pyomo_chance.search.finish import finish
 from pyomo_chance.subproblems.selection import better_than, ranked, solve_selection
 from pyomo_chance.subproblems.starts import presolved, robust_start, typical_slack
 from pyomo_chance.subproblems.subproblem import Subproblem
 
-# Each restart of Algorithm 1 is a nonlinear program, and the local search is cheaper after these.
-_RESTARTS = 10
-# Within this share of a typical slack, the solve on the selection does the rest.
+# A violation below this share of a typical slack is left to the solve on the selection.
 _NEARLY_FEASIBLE = 1e-4
 # A sharper form is harder, so after more failures of Ipopt than this the sequence in t ends.
 _MOST_FAILURES = 3
-# Once t has grown by this factor, the form is sharper than the rows' tolerances.
-_CEILING = 1e7
 
 
 @dataclass(frozen=True)
@@ -55,7 +52,7 @@ def solve(run: Run, options: RegularizedOptions) -> Ending | None:
                 point = forms.relaxed(point, None)
             else:
                 point, ending = _regularize(forms, point, options)
-            point = _until_stationary(forms, point)
+            point = _until_stationary(forms, point, options.max_iterations)
     finish(subproblem, point, options.polish)
     if run.x is not None:
         with run.phase("stationarity"):
@@ -73,8 +70,7 @@ def _regularize(
     subproblem, sharpness, failures = forms.subproblem, 1 / forms.unit, 0
     # Lines 1 to 3.
     if options.convex_start and is_convex(subproblem.problem):
-        found = forms.convex()
-        point = point if found is None else found
+        point = forms.convex() or point
         subproblem.run.record(point.x)
     for _ in range(options.max_iterations):
         # Line 5.
@@ -87,23 +83,24 @@ def _regularize(
             # Line 6.
             if subproblem.scenarios.affordable(point.worst > _NEARLY_FEASIBLE * forms.unit):
                 return point, None
-        if failures > _MOST_FAILURES or sharpness * forms.unit > _CEILING:
+        # A form that is sharper than the rows' tolerance has nothing more to offer.
+        if failures > _MOST_FAILURES or 1 / sharpness < TOLERANCE * forms.unit:
             return point, None
         sharpness *= options.growth
     return point, Ending.ITERATION_LIMIT
 
 
-def _until_stationary(forms: Forms, point: Point) -> Point:
-    """Algorithm 1: restart the relaxed form from each selection that shows a way down."""
+def _until_stationary(forms: Forms, point: Point, restarts: int) -> Point:
+    """Algorithm 1: restart the relaxed form from each selection that allows a descent."""
     subproblem = forms.subproblem
-    for _ in range(_RESTARTS):
+    for _ in range(restarts):
         found = solve_selection(subproblem, ranked(subproblem, point), point)
         if found is None:
             break
         point = found.point
         subproblem.run.record(point.x)
         # Line 4: look for a selection that fails the optimality conditions (10).
-        descent = stationarity.check(subproblem.run, subproblem.problem, point).descent
+        descent = stationarity.check(subproblem.run, subproblem.problem, point).dropped
         if descent is None:
             break
         # Lines 5 and 3: solve again from there.

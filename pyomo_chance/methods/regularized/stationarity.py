@@ -5,8 +5,6 @@ There is more than one such selection only where scenarios tie on their boundary
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 
@@ -15,60 +13,44 @@ from pyomo_chance.core.point import Point
 from pyomo_chance.core.run import Run
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.scenarios import Scenarios
-from pyomo_chance.subproblems.directions import Directions
+from pyomo_chance.subproblems.directions import Directions, Verdict
 
-# Each selection costs a linear program, and this many take about a second.
+# The most selections that are tested. Each costs a linear program.
 _MOST_SELECTIONS = 200
-# Finding them visits about ten partial selections for each.
+# The most partial selections that are visited in the search for them.
 _MOST_VISITS = 10 * _MOST_SELECTIONS
 
 
-@dataclass(frozen=True, eq=False)
-class Verdict:
-    """`stationary` is None if the test was cut short. `descent` drops what must go to improve."""
-
-    stationary: bool | None
-    checked: int
-    descent: Array | None = None
-
-
 def check(run: Run, problem: Problem, point: Point) -> Verdict:
+    """Look for a descent on each minimal selection of `point`."""
     directions = Directions(problem, point, run.engine())
-    checked, complete = 0, True
-    for dropped in _maximal_drops(
-        problem.scenarios, point.failing, np.flatnonzero(directions.tied)
-    ):
+    tied, checked, complete = np.flatnonzero(directions.tied), 0, True
+    for dropped in _maximal_drops(problem.scenarios, point.failing, tied):
         if dropped is None or checked == _MOST_SELECTIONS:
-            return Verdict(None, checked)
+            return Verdict(None, checked=checked)
         descends = directions.descends_without(dropped)
         checked, complete = checked + 1, complete and descends is not None
         if descends:
-            return Verdict(False, checked, dropped)
-    return Verdict(complete or None, checked)
+            return Verdict(False, dropped, checked)
+    return Verdict(complete or None, checked=checked)
 
 
 def _maximal_drops(scenarios: Scenarios, failing: Array, tied: Array) -> Iterator[Array | None]:
     """Each way to add tied scenarios to `failing` until none fits. None marks an early end."""
     weight, chance = scenarios.weights[tied], scenarios.chance[tied]
-
-    def search() -> Iterator[list[int] | None]:
-        pending: list[tuple[list[int], Array]] = [
-            ([], scenarios.budgets - scenarios.spent(failing))
-        ]
-        while pending:
-            taken, room = pending.pop()
-            fitting = np.setdiff1d(np.flatnonzero(weight <= room[chance]), taken)
-            yield None if len(fitting) else taken
-            for item in fitting[fitting > (taken[-1] if taken else -1)][::-1].tolist():
-                pending.append(
-                    ([*taken, item], room - weight[item] * (np.arange(len(room)) == chance[item]))
-                )
-
-    visits = search()
-    for taken in islice(visits, _MOST_VISITS):
-        if taken is not None:
+    pending: list[tuple[list[int], Array]] = [([], scenarios.budgets - scenarios.spent(failing))]
+    for _ in range(_MOST_VISITS):
+        taken, room = pending.pop()
+        fitting = np.setdiff1d(np.flatnonzero(weight <= room[chance]), taken)
+        if not len(fitting):
             dropped = failing.copy()
             dropped[tied[taken]] = True
             yield dropped
-    for _ in islice(visits, 1):
-        yield None
+        # Scenarios are added in ascending order, so that each set is visited once.
+        for item in fitting[fitting > max(taken, default=-1)][::-1].tolist():
+            left = room.copy()
+            left[chance[item]] -= weight[item]
+            pending.append(([*taken, item], left))
+        if not pending:
+            return
+    yield None

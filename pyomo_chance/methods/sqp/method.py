@@ -8,7 +8,6 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.algebra.functions import Functions
@@ -20,9 +19,13 @@ from pyomo_chance.methods.sqp.curvature import convexified, lagrangian_hessian
 from pyomo_chance.methods.sqp.step import Model, Step
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.scenarios import Chance, Scenarios
+from pyomo_chance.problem.tolerances import ENGINE_ERROR, TOLERANCE
 from pyomo_chance.search.finish import finish
-from pyomo_chance.subproblems.selection import better_than
+from pyomo_chance.subproblems.linearised import size_of
+from pyomo_chance.subproblems.penalties import PENALTY_CORRECTION, PENALTY_MARGIN, PENALTY_RANGE
+from pyomo_chance.subproblems.selection import objective_noise
 from pyomo_chance.subproblems.starts import (
+    nearest_solution,
     presolved,
     raise_if_infeasible,
     robust_start,
@@ -30,38 +33,20 @@ from pyomo_chance.subproblems.starts import (
 )
 from pyomo_chance.subproblems.subproblem import Subproblem
 
-# Each critical scenario is a binary in the step's MILP.
+# The most critical scenarios on each side of the quantile, since each is a binary in a MILP.
 _MOST_CRITICAL = 250
-# The size of the start, to which all lengths are relative, is at least this.
-_SMALLEST_SIZE = 0.1
 # The paper's beta1: the radius after an accepted step, as a multiple of that step.
 _EXPANSION = 2
 # Its beta2: the radius after a rejected step, as a share of that step.
 _CONTRACTION = 0.5
 # Its mu: the share of the predicted gain that a step must achieve.
 _SUFFICIENT_DECREASE = 1e-8
-# The first radius reaches any point of the start's size.
+# Its delta0: the first radius, as a multiple of the start's size.
 _FIRST_RADIUS = 2
-# A step or a violation below this share of the start's size is within the engines' tolerances.
-_SHORT = 1e-6
-# A rest inside a trust region this small is the region's doing, and no solution of the model.
-_COLLAPSED = 1e-4
-# The first penalty is this multiple of the robust multipliers, which makes it exact there.
-_FIRST_PENALTY = 2
-# At an infeasible rest the penalty is far too low, and grows by this factor.
-_GROWTH_AT_REST = 10
-# It grows by this factor for as long as that makes a step much more feasible.
-_GROWTH_TO_STEER = 4
-# Beyond this multiple of the first penalty, the objective drowns in the engines' tolerances.
-_CEILING = 1e8
 # A higher penalty is tried if a step keeps this share of the violation.
 _STEERED_SHARE = 0.5
-# A violation below this size is an engine's noise.
-_NO_VIOLATION = 1e-7
 # The higher penalty is futile if its step keeps this share of what the other left.
 _FUTILE_SHARE = 0.9
-# The tolerance of a penalised deterministic row, within the recount's on the scaled problem.
-_DETERMINISTIC_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -97,9 +82,9 @@ def iterate(
     run, problem = subproblem.run, _with_curved_rows_penalised(subproblem.problem)
     x, penalty = _start(subproblem, problem, given)
     point, multipliers, shift = Point.at(problem, x), np.zeros(len(problem.scenarios.body)), 0.0
-    size = max(abs(x).max(initial=0.0), _SMALLEST_SIZE)
+    size = size_of(x)
     epsilon = options.epsilon * typical_slack(point)
-    radius, ceiling = _FIRST_RADIUS * size, _CEILING * penalty
+    radius, ceiling = _FIRST_RADIUS * size, PENALTY_RANGE * penalty
     run.record(x, radius=radius, penalty=penalty)
     for _ in range(options.max_iterations):
         # Line 2: the critical scenarios, whose selections the step may choose among.
@@ -114,14 +99,13 @@ def iterate(
             break
         step = _with_best_selection(model, step, critical, penalty)
         predicted, length = penalty * violation - step.value, abs(step.d).max(initial=0.0)
-        if _rests(point, predicted, length / size):
-            if violation <= _SHORT * size:
-                run.offer(point.x, clean=radius >= _COLLAPSED * size)
+        if _is_stationary(point, predicted, length / size):
+            if violation <= TOLERANCE * size:
                 break
             if penalty >= ceiling:
                 run.note(CEILING_NOTE, if_no_point=True)
                 break
-            penalty *= _GROWTH_AT_REST
+            penalty *= PENALTY_CORRECTION
             continue
 
         # Lines 4 and 5: the ratio test (15), the next iterate (16) and the next radius (17).
@@ -139,9 +123,9 @@ def iterate(
     return point.x, None
 
 
-def _rests(point: Point, predicted: float, length: float) -> bool:
+def _is_stationary(point: Point, predicted: float, length: float) -> bool:
     """The stopping test: the step is too short or gains too little to be worth taking."""
-    return length <= _SHORT or point.objective - predicted >= better_than(point.objective)
+    return length <= TOLERANCE or predicted <= objective_noise(point.objective)
 
 
 def _with_best_selection(model: Model, step: Step, critical: Array, penalty: float) -> Step:
@@ -194,28 +178,23 @@ def _with_curved_rows_penalised(problem: Problem) -> Problem:
         bodies=Functions.stack([old.bodies, sides.functions]),
         body=np.concatenate([old.body, len(old.bodies) + new]),
         limit=np.concatenate([old.limit, sides.upper]),
-        tolerance=np.concatenate([old.tolerance, np.full(len(new), _DETERMINISTIC_TOLERANCE)]),
+        tolerance=np.concatenate([old.tolerance, np.full(len(new), ENGINE_ERROR)]),
         origin=np.arange(len(old.body) + len(new)),
         starts=np.concatenate([old.starts, old.starts[-1] + 1 + new]),
         weights=np.concatenate([old.weights, np.ones(len(new))]),
         chances=(*old.chances, Chance(len(old), len(old) + len(new), 0, 0)),
     )
-    return Problem(
-        replace(problem.program, constraints=rows.take(np.flatnonzero(~curved))), scenarios
-    )
+    linear = rows.take(np.flatnonzero(~curved))
+    return Problem(replace(problem.program, constraints=linear), scenarios)
 
 
 def _start(subproblem: Subproblem, problem: Problem, given: Array | None) -> tuple[Array, float]:
-    """The first iterate and penalty. Without `given` or a robust solution, linear rows hold."""
+    """The first iterate and penalty. The iterate meets at least the linear constraints."""
     robust, sums = robust_start(subproblem)
-    penalty = max(_FIRST_PENALTY * float(sums.max(initial=0.0)), 1.0)
+    penalty = max(PENALTY_MARGIN * float(sums.max(initial=0.0)), 1.0)
     if given is not None or robust.converged:
         return robust.x if given is None else given, penalty
-    program = problem.program.without_objective()
-    nearest = replace(
-        program.objective, cost=-robust.x, hessian=sp.eye_array(len(robust.x), format="csr")
-    )
-    solution = subproblem.run.engine().solve(replace(program, objective=nearest))
+    solution = nearest_solution(subproblem.run, problem.program, robust.x)
     raise_if_infeasible(subproblem, solution.status)
     return robust.x if solution.x is None else solution.x, penalty
 
@@ -239,14 +218,11 @@ def _critical(scenarios: Scenarios, point: Point, gamma: float, epsilon: float) 
     for chance, pivot in zip(scenarios.chances, scenarios.critical(measures)):
         if pivot >= 0 and measures[pivot] > -np.inf:
             order = chance.first + np.argsort(-measures[chance.span], kind="stable")
-            place, reach = (
-                int((order == pivot).argmax()),
-                min(math.ceil(gamma * len(chance)), _MOST_CRITICAL),
-            )
+            place = int((order == pivot).argmax())
+            reach = min(math.ceil(gamma * len(chance)), _MOST_CRITICAL)
             critical[order[max(place - reach, 0) : place + reach + 1]] = True
-            critical[chance.span] |= np.isclose(
-                measures[chance.span], measures[pivot], rtol=0, atol=epsilon
-            )
+            own = measures[chance.span]
+            critical[chance.span] |= np.isclose(own, measures[pivot], rtol=0, atol=epsilon)
     return critical & scenarios.has_rows & scenarios.droppable
 
 
@@ -255,12 +231,12 @@ def _steered_step(
 ) -> tuple[Step | None, float]:
     """Raise the penalty while that makes the step much more feasible."""
     step = model.step(dropped, penalty)
-    acceptable = max(_STEERED_SHARE * violation, _NO_VIOLATION)
+    acceptable = max(_STEERED_SHARE * violation, TOLERANCE)
     while step is not None and step.violation > acceptable and penalty < ceiling:
-        stricter = model.step(dropped, _GROWTH_TO_STEER * penalty)
+        stricter = model.step(dropped, PENALTY_CORRECTION * penalty)
         if stricter is None:
             break
         if step.violation <= violation and stricter.violation > _FUTILE_SHARE * step.violation:
             break
-        step, penalty = stricter, _GROWTH_TO_STEER * penalty
+        step, penalty = stricter, PENALTY_CORRECTION * penalty
     return step, penalty

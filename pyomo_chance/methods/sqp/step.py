@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_chance.algebra.arrays import Array, Sparse, unit_rows, widened
+from pyomo_chance.algebra.arrays import ACCUMULATED_ERROR, Array, Sparse, unit_rows, widened
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.core.point import Point
 from pyomo_chance.core.run import Run
@@ -14,14 +14,12 @@ from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Program, Variables
 from pyomo_chance.problem.scenarios import Chance
 from pyomo_chance.subproblems.linearised import finite, linearised
-from pyomo_chance.subproblems.subproblem import Subproblem
+from pyomo_chance.subproblems.subproblem import Subproblem, without_recourse
 
-# The MILP only proposes a selection, so a few nodes do.
+# The MILP's node limit. It is low, because the MILP only proposes a selection.
 _NODES = 100
-# Each direction of curvature costs it a variable and a row for each tangent, so it sees this many.
+# The most directions of curvature in the MILP. Each costs two variables, and a row per tangent.
 _DIRECTIONS = 30
-# A direction counts if the slope along it changes by this share within the trust region.
-_NOTICED_CURVATURE = 1e-4
 # Beyond this many curved variables, the eigenvectors take longer than the MILP.
 _MOST_CURVED = 2000
 # Where the tangents touch, as shares of the radius.
@@ -30,7 +28,10 @@ _TANGENTS = np.array([0, *(sign / 3**k for k in range(5) for sign in (1, -1))])
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """`value` is the model's objective plus its priced `violation`. Each row has a multiplier."""
+    """The step `d` on the selection `dropped`, with a multiplier for each row.
+
+    `value` is the model's objective there, plus the penalty on its `violation`.
+    """
 
     d: Array
     dropped: Array
@@ -56,12 +57,8 @@ class Model:
             chances=(Chance(0, count, 0, 0),),
         )
         objective = replace(linear.program.objective, hessian=hessian if hessian.nnz else None)
-        self._subproblem = Subproblem(
-            run,
-            Problem(
-                replace(linear.program, objective=objective), rows, np.ones(len(x), dtype=bool)
-            ),
-        )
+        program = replace(linear.program, objective=objective)
+        self._subproblem = Subproblem(run, without_recourse(program, rows))
 
     def corrected(self, step: Step, excess: Array, penalty: float) -> Step | None:
         """The second-order correction: the step again, with the rows exact at its end."""
@@ -76,40 +73,29 @@ class Model:
 
     def _solve(self, subproblem: Subproblem, dropped: Array, penalty: float) -> Step | None:
         counted = ~dropped[self._linear.scenarios.scenario]
-        point = subproblem.solve(
-            penalty * counted, subproblem.at(subproblem.problem.variables.start)
-        )
+        no_step = subproblem.at(subproblem.problem.variables.start)
+        point = subproblem.solve(penalty * counted, no_step)
         if not isinstance(point, Point):
             return None
         violation = float(np.maximum(point.excess[counted], 0).sum())
-        return Step(
-            point.x, dropped, point.objective + penalty * violation, violation, point.multiplier
-        )
+        value = point.objective + penalty * violation
+        return Step(point.x, dropped, value, violation, point.multiplier)
 
     def better_selection(self, step: Step, critical: Array, penalty: float) -> Array | None:
-        """A selection that differs from the step's only within the mask `critical`.
+        """Search for a better selection, which differs only within the mask `critical`.
 
-        One common slack stands for the rows' own, which keeps their shared bodies shared.
+        All rows have one slack in common, so rows that shared a body still do.
         """
         linear, width = self._linear, len(step.d)
-        slack = max(
-            linear.scenarios.excess(step.d)[~step.dropped[linear.scenarios.scenario]].max(
-                initial=0.0
-            ),
-            0.0,
-        )
+        enforced = ~step.dropped[linear.scenarios.scenario]
+        slack = linear.scenarios.excess(step.d)[enforced].max(initial=0.0)
         program = linear.program.with_variables(Variables.of(1, 0, 2 * slack, slack), penalty)
         program = self._with_curvature(program.started_at(np.append(step.d, slack)))
         bodies = linear.scenarios.bodies
         bodies = bodies.plus(unit_rows(np.full(len(bodies), width), len(program.variables), -1.0))
-        problem = Problem(
-            program,
-            replace(linear.scenarios, bodies=bodies),
-            np.ones(len(program.variables), dtype=bool),
-        )
-        return best_selection(
-            self._run, problem, program.variables.start, step.dropped, critical, _NODES
-        )
+        problem = without_recourse(program, replace(linear.scenarios, bodies=bodies))
+        start = program.variables.start
+        return best_selection(self._run, problem, start, step.dropped, critical, _NODES)
 
     def _with_curvature(self, program: Program) -> Program:
         """Add the quadratic term as tangents along its main directions, densest at the start."""
@@ -117,20 +103,15 @@ class Model:
         if not 0 < len(used) <= _MOST_CURVED:
             return program
         values, vectors = np.linalg.eigh(self._hessian[used][:, used].toarray())
-        main = np.flatnonzero(
-            values * self._radius > _NOTICED_CURVATURE * abs(program.objective.cost[used]).max()
-        )[-_DIRECTIONS:]
+        main = np.flatnonzero(values > ACCUMULATED_ERROR * values.max())[-_DIRECTIONS:]
+        roots = np.sqrt(values[main])
         count, first, start = len(main), len(program.variables), program.variables.start
-        directions = sp.csr_array((vectors[:, main] * np.sqrt(values[main])).T) @ unit_rows(
-            used, first
-        )
+        directions = sp.csr_array((vectors[:, main] * roots).T) @ unit_rows(used, first)
         centre = directions @ start
         program = program.with_variables(Variables.of(count, -np.inf, np.inf, centre))
         program = program.with_variables(Variables.of(count, 0, np.inf, centre**2 / 2), 1.0)
         width, along = len(program.variables), first + np.arange(count)
-        touching = (
-            centre[:, None] + np.sqrt(values[main])[:, None] * self._radius * _TANGENTS
-        ).ravel()
+        touching = (centre[:, None] + roots[:, None] * self._radius * _TANGENTS).ravel()
         each = np.repeat(along, len(_TANGENTS))
         cuts = Functions(unit_rows(each, width, touching) - unit_rows(each + count, width))
         definitions = Functions(widened(directions, width) - unit_rows(along, width))
