@@ -91,6 +91,20 @@ def test_joint_rows_in_different_units_share_the_risk_by_their_costs():
     assert (demand > values(m.x) * (1 + 1e-6)).any(axis=1).sum() == 2000
 
 
+def test_a_start_at_which_some_rows_hardly_vary_does_not_cycle():
+    table = np.random.default_rng(0).normal(1, [0.4, 0.1, 0.3], (3000, 3))
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), bounds=(0, 8), initialize={0: 0.001, 1: 8, 2: 0.01})
+    m.cost = pyo.Objective(expr=m.x[0] + 2 * m.x[1] + m.x[2])
+    m.room = pyo.Constraint(expr=m.x[0] + m.x[2] <= 6)
+    m.cc = ChanceConstraint(
+        samples=table, rule=lambda m, r: [r[j] * m.x[j] >= 1 for j in m.x], risk=0.1
+    )
+    assert ended(solve(m, "ccp_quantile", polish=False, max_iterations=50)) == "locallyOptimal"
+    # The best shares of the risk cost 7.464 on the normal distribution itself.
+    assert m.cost() == pytest.approx(7.464, rel=0.02)
+
+
 def test_shared_sums_are_finished_from_the_last_iterate_when_time_runs_short(monkeypatch):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(2), range(3), bounds=(0, None))

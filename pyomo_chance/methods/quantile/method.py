@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.core.options import POSITIVE, LocalOptions, Options, option
@@ -12,15 +11,14 @@ from pyomo_chance.core.outcome import Ending
 from pyomo_chance.core.point import Point
 from pyomo_chance.core.run import Run
 from pyomo_chance.methods.quantile.trust_region import TrustRegion
-from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.recount import deterministic_violation
 from pyomo_chance.problem.scenarios import Chance, Scenarios
 from pyomo_chance.search.finish import finish
 from pyomo_chance.subproblems.penalty_program import with_body_variables
 from pyomo_chance.subproblems.selection import Selection, grain, solve_selection
-from pyomo_chance.subproblems.starts import presolved, robust_start
-from pyomo_chance.subproblems.subproblem import Subproblem
+from pyomo_chance.subproblems.starts import nearest_solution, presolved, robust_start
+from pyomo_chance.subproblems.subproblem import Subproblem, without_recourse
 
 # The first subsample lets about this many scenarios fail. With fewer, its optimum is mostly noise.
 _FIRST_FAILURES = 150
@@ -57,13 +55,11 @@ def solve(run: Run, options: QuantileOptions) -> Ending | None:
     if subproblem.problem.has_recourse:
         run.note("Recourse that cannot be decomposed has no smoothed quantile, so none was used.")
     smoothed = smoothed_optimum(run, options)
-    found = None if smoothed is None else exact_point(subproblem, smoothed)
-    if found is not None:
-        point = found.point
-    elif smoothed is not None:
-        point = subproblem.at(smoothed.x)
-    else:
+    if smoothed is None:
         point, _ = robust_start(subproblem)
+    else:
+        found = exact_point(subproblem, smoothed)
+        point = subproblem.at(smoothed.x) if found is None else found.point
     finish(subproblem, point, options.polish)
     return Ending.ITERATION_LIMIT if smoothed is not None and smoothed.exhausted else None
 
@@ -133,16 +129,14 @@ def _start(run: Run, problem: Problem, warm: bool) -> Array | None:
     if not warm:
         shares = _START_FAILURES / np.maximum(scenarios.budgets, _START_FAILURES)
         few = _subsample(scenarios, run.random.random(len(scenarios)) < shares[scenarios.chance])
-        # A variable that only one of those scenarios uses is still no recourse.
-        subproblem = Subproblem(run, Problem(program, few, np.ones(len(x), dtype=bool)))
+        subproblem = Subproblem(run, without_recourse(program, few))
         point = subproblem.enforce(np.zeros(len(few), dtype=bool), subproblem.at(x))
         if isinstance(point, Point):
             run.offer(point.x)
             return point.x
     if deterministic_violation(program.constraints, x) == 0:
         return x
-    distance = Objective(-x, hessian=sp.csr_array(sp.eye_array(len(x))))
-    found = run.engine().solve(replace(program, objective=distance).started_at(x)).x
+    found = nearest_solution(run, program, x).x
     return None if found is None else program.variables.snapped(found)
 
 
@@ -155,13 +149,12 @@ def _samples(scenarios: Scenarios, random: np.random.Generator) -> Iterator[Scen
         draws = random.random(len(scenarios))
         least = _FIRST_FAILURES / np.maximum(scenarios.budgets, 1.0)
         for share in shares[:-1]:
-            kept = draws < np.maximum(share, least)[scenarios.chance]
-            yield _subsample(scenarios, kept)
+            yield _subsample(scenarios, draws < np.maximum(share, least)[scenarios.chance])
     yield scenarios
 
 
 def _subsample(scenarios: Scenarios, kept: Array) -> Scenarios:
-    """The scenarios of the mask, which may lose the same share of their weight as all may."""
+    """The scenarios of the mask `kept`, with the same risks."""
     chances: list[Chance] = []
     weights = []
     for chance in scenarios.chances:

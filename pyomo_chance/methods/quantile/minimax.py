@@ -1,8 +1,8 @@
 """The step of the trust-region method: the minimum of the penalty function on the model.
 
 The paper's program has a variable for each scenario's maximum. This one has a variable for each
-piece of the model, held up by tangents that are added a round at a time. The model's curvature
-around the last solution makes each round a Newton step, so that two or three usually do.
+piece of the model, bounded by cutting planes that are added in rounds. The model's curvature
+around the last solution makes each round a Newton step, so two or three rounds usually suffice.
 """
 
 from dataclasses import dataclass, replace
@@ -15,6 +15,7 @@ from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.engines.engine import Engine
 from pyomo_chance.methods.quantile.model import QuantileModel
 from pyomo_chance.problem.program import Constraints, Program, Variables
+from pyomo_chance.subproblems.penalties import PENALTY_MARGIN
 
 # The rounds end once the tangents' error is below this share of the gain that they promise.
 _TANGENT_ERROR = 0.25
@@ -22,10 +23,6 @@ _TANGENT_ERROR = 0.25
 _MOST_ROUNDS = 8
 # The metric is built anew once a multiplier has changed by this share.
 _STALE_METRIC = 0.25
-# An exact penalty must exceed the multiplier. Much more rejects good steps along a curved boundary.
-_PENALTY_MARGIN = 1.5
-# A penalty may fall by this factor in a step, so that a constraint is not forgotten at once.
-_PENALTY_DECAY = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,13 +41,16 @@ class Prices:
 
     @property
     def at_ceiling(self) -> Array:
+        """The quantiles whose multiplier has reached its ceiling, as a mask."""
         return np.isclose(self.multipliers, self.ceilings, rtol=1e-2, atol=0.0)
 
     def merit(self, objective: float, quantiles: Array) -> float:
+        """The exact penalty function."""
         return objective + float(self.penalties @ np.maximum(quantiles, 0))
 
     def updated(self, multipliers: Array) -> "Prices":
-        wanted = np.maximum(_PENALTY_MARGIN * multipliers, self.penalties / _PENALTY_DECAY)
+        """With new multipliers. A penalty rises with its multiplier, and falls with its ceiling."""
+        wanted = np.maximum(PENALTY_MARGIN * multipliers, self.penalties)
         return Prices(multipliers, np.minimum(wanted, self.ceilings), self.ceilings)
 
 

@@ -10,7 +10,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_chance.algebra.arrays import Array, Sparse, owners, ranges, scaled_rows, unit_rows, zeros
+from pyomo_chance.algebra.arrays import (
+    ACCUMULATED_ERROR,
+    Array,
+    Sparse,
+    owners,
+    ranges,
+    scaled_rows,
+    unit_rows,
+    zeros,
+)
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.methods.quantile.smoothing import Window
 from pyomo_chance.problem.scenarios import Scenarios
@@ -18,16 +27,13 @@ from pyomo_chance.subproblems.linearised import finite, tangents
 
 # From this share of nonzeros on, dense products are faster than sparse ones.
 _DENSE = 0.1
-# An eigenvalue below this share of the largest is rounding.
-_FLAT = 1e-10
 
 
 class QuantileModel:
     """Each quantile's rise from `x`, as a sum of convex pieces.
 
-    The scenarios whose worst row at `x` has the same place share a piece.
-    `owner` is the window of each piece. No window may be empty. `excess` is that of the
-    rows times their `factors`.
+    Scenarios share a piece if their worst rows at `x` are of one family, and `owner` is the window
+    of each piece. `excess` is already multiplied by the rows' `factors`. No window may be empty.
     """
 
     def __init__(
@@ -144,7 +150,7 @@ def _convex_roots(functions: Functions, x: Array, averages: Sparse) -> tuple[Spa
         if hessian.nnz > np.count_nonzero(sizes):
             sizes, vectors = np.linalg.eigh(finite(hessian[used][:, used].toarray()))
             directions = sp.csr_array(vectors.T) @ directions
-        convex = np.flatnonzero(sizes > _FLAT * abs(sizes).max(initial=0.0))
+        convex = np.flatnonzero(sizes > ACCUMULATED_ERROR * abs(sizes).max(initial=0.0))
         parts.append(_times(np.sqrt(sizes[convex]), directions[convex]))
     window = np.repeat(np.arange(len(parts)), [part.shape[0] for part in parts])
     return sp.csr_array(sp.vstack(parts, format="csr")), window

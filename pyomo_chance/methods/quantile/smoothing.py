@@ -13,15 +13,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_chance.algebra.arrays import Array, smallest
+from pyomo_chance.algebra.arrays import Array, no_indices, smallest
 from pyomo_chance.problem.scenarios import Chance, Scenarios
+from pyomo_chance.problem.tolerances import TOLERANCE
 
 # Where the tail allows, the window has this many scenarios on each side, or its slope is noise.
 _LEAST_REACH = 3.0
 # Where the window's values are tied, its width counts as this share of their distance from zero.
 _TIED_WIDTH = 1e-2
-# A smaller width or spread is lost in the tolerance of a scaled row.
-_LEAST_WIDTH = 1e-6
 # A row that hardly varies is measured in this share of its constraint's mean spread.
 _LEAST_SPREAD = 0.05
 
@@ -58,21 +57,21 @@ def _window(chance: Chance, values: Array, weights: Array, share: float) -> Wind
     centre = chance.budget + weights.min(where=weights > 0, initial=1.0) / 2
     tail = min(centre, weights.sum() - centre)
     if tail <= 0:
-        return Window(-np.inf, np.empty(0, dtype=int), np.empty(0))
+        return Window(-np.inf, no_indices(), np.empty(0))
     reach = min(max(share * tail / 2, _LEAST_REACH), tail)
     top = smallest(-values, int(centre + reach) + 1 if (weights == 1).all() else len(values))
     top = top[np.argsort(-values[top], kind="stable")]
     ends = np.cumsum(weights[top])
     middle = float(values[top[min(np.searchsorted(ends, centre), len(top) - 1)]])
     if not np.isfinite(middle):
-        return Window(middle, np.empty(0, dtype=int), np.empty(0))
+        return Window(middle, no_indices(), np.empty(0))
     slopes = np.diff(_kernel_integral((ends - centre) / reach), prepend=0.0)
     inside = (slopes > 0) & np.isfinite(values[top])
     top, slopes = top[inside], slopes[inside] / slopes[inside].sum()
     bandwidth = (values[top[0]] - values[top[-1]]) / 2
-    if bandwidth < _LEAST_WIDTH:
+    if bandwidth < TOLERANCE:
         spread = values[np.isfinite(values)].std() * max(reach / len(values), _TIED_WIDTH)
-        bandwidth = max(spread, _TIED_WIDTH * abs(middle), _LEAST_WIDTH)
+        bandwidth = max(spread, _TIED_WIDTH * abs(middle), TOLERANCE)
     decay = bandwidth * tail / reach
     error = decay / np.sqrt(max(tail, 1.0))
     return Window(float(slopes @ values[top]), chance.first + top, slopes, bandwidth, decay, error)
@@ -99,5 +98,5 @@ def row_factors(scenarios: Scenarios, excess: Array) -> Array:
     chance[family] = scenarios.chance[scenarios.scenario]
     total = np.bincount(family, deviations)
     mean = (np.bincount(chance, total) / np.maximum(np.bincount(chance, count), 1))[chance]
-    relative = np.divide(total / count, mean, out=np.ones(len(mean)), where=mean > _LEAST_WIDTH)
+    relative = np.divide(total / count, mean, out=np.ones(len(mean)), where=mean > TOLERANCE)
     return (1 / np.maximum(relative, _LEAST_SPREAD))[family]

@@ -5,36 +5,34 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.core.point import HUGE
 from pyomo_chance.core.run import Run
 from pyomo_chance.methods.quantile.minimax import Prices, Step, minimax_step
 from pyomo_chance.methods.quantile.model import QuantileModel
 from pyomo_chance.methods.quantile.smoothing import Window, row_factors, windows_at
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.scenarios import Scenarios
+from pyomo_chance.subproblems.selection import objective_noise
 from pyomo_chance.subproblems.subproblem import evaluation_work
 
 # A step is taken if it achieves this share of the gain that the model predicts.
 _ACCEPTED = 1e-2
-# If it achieves this share, the model is trusted further.
+# If it achieves this share, the radius may grow.
 _TRUSTED = 0.5
 # The factor by which the radius grows after a good step, and shrinks after a bad one.
 _RADIUS_FACTOR = 3
 # A gain is negligible below this share of what the quantiles' standard errors are worth.
 _SHARE_OF_ERROR = 0.05
-# Where no quantile binds, it is negligible below this share of the objective.
-_SHARE_OF_OBJECTIVE = 1e-8
 # The penalties change from step to step, so steps can cycle. Progress is judged over this many.
 _MEMORY = 8
-# A step may leave a quantile above zero at this many times the price of the last one.
+# The ceiling of a price is this multiple of the last step's multiplier.
 _HEADROOM = 4
 # A price this many times what the slopes suggest means that the quantile cannot reach zero.
 _PRICE_RANGE = 1e5
-# A variable that hardly moves the rows is still boxed, at this share of the largest effect.
+# A variable's scale is at least this share of the largest, so the trust region bounds them all.
 _LEAST_SCALE = 1e-4
-# New factors of the rows change the function, so they wait until one is off by this share.
+# If a row's factor has changed by this share on the way, the method converges a second time.
 _STALE_FACTORS = 0.5
-# A scaled variable of this size is running away, which the last solve can prove or mend.
-_DIVERGED = 1e10
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,11 +67,19 @@ class TrustRegion:
     def converge(self, scenarios: Scenarios, recorded: bool) -> Array:
         """Step until the gain is lost in the sampling error. Returns each scenario's value.
 
-        If they are `recorded`, the iterates go into the history, for a pass over the table each.
+        With `recorded` the iterates go into the history, which costs each a pass over the table.
         """
         self._report(recorded=False)
-        current, past = self._at(scenarios, self.x), []
-        while abs(current.x).max(initial=0.0) < _DIVERGED:
+        current = self._descend(scenarios, self._at(scenarios, self.x), recorded)
+        # New factors change the function, so steps could cycle if they came before convergence.
+        if not np.allclose(row_factors(scenarios, current.excess), current.factors, _STALE_FACTORS):
+            current = self._descend(scenarios, self._at(scenarios, self.x), recorded)
+        return scenarios.worst(current.factors * current.excess)
+
+    def _descend(self, scenarios: Scenarios, current: _Iterate, recorded: bool) -> _Iterate:
+        """Take steps with the rows' present factors, for as long as they gain."""
+        past = []
+        while abs(current.x).max(initial=0.0) < HUGE:
             past.append((current.objective, current.quantiles))
             moved = self._step(scenarios, current)
             if moved is None:
@@ -84,11 +90,7 @@ class TrustRegion:
                 gain = self._merit(*past[-_MEMORY]) - self._merit(moved.objective, moved.quantiles)
                 if gain <= _MEMORY * self._negligible(moved):
                     break
-            factors = row_factors(scenarios, moved.excess)
-            if not np.allclose(factors, moved.factors, _STALE_FACTORS):
-                windows = windows_at(scenarios, factors * moved.excess, self._share)
-                current, past = replace(moved, factors=factors, windows=windows), []
-        return scenarios.worst(current.factors * current.excess)
+        return current
 
     def _step(self, scenarios: Scenarios, current: _Iterate) -> _Iterate | None:
         """Shrink the region until a step is good enough; None if none is worth taking."""
@@ -149,10 +151,11 @@ class TrustRegion:
         return self._prices.merit(objective, quantiles[self._live])
 
     def _negligible(self, current: _Iterate) -> float:
+        """The largest gain in merit that is lost in the sampling error, or in the engine's."""
         assert self._prices is not None
         errors = np.array([current.windows[k].error for k in self._live])
         noise = _SHARE_OF_ERROR * float(np.linalg.norm(self._prices.multipliers * errors))
-        return max(noise, _SHARE_OF_OBJECTIVE * (1 + abs(current.objective)))
+        return max(noise, objective_noise(current.objective))
 
     def _rescale(self, model: QuantileModel) -> Array:
         """The largest effect that each variable has had on the rows."""
@@ -180,6 +183,5 @@ def _too_cheap(model: QuantileModel, step: Step, windows: list[Window]) -> Array
 def _with_new_ceilings(prices: Prices, too_cheap: Array, least: Array) -> Prices:
     """Keep the ceilings well above the multipliers, but raise one that binds only if it must."""
     ceilings = np.maximum(_HEADROOM * prices.multipliers, np.maximum(prices.ceilings / 2, least))
-    return replace(
-        prices, ceilings=np.where(prices.at_ceiling & ~too_cheap, prices.ceilings, ceilings)
-    )
+    kept = prices.at_ceiling & ~too_cheap
+    return replace(prices, ceilings=np.where(kept, prices.ceilings, ceilings))
