@@ -109,6 +109,14 @@ def test_example_5_4_robust_quadratic_row():
         solve(m, "ccp_sqp")
 
 
+@pytest.mark.parametrize("options", [{"variant": "slp"}, {"tolerance": 0.2}])
+def test_a_point_that_is_not_stationary_is_no_local_optimum(options):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(initialize=0), pyo.Var(initialize=1)
+    m.cost = pyo.Objective(expr=abs(m.y) - m.x)
+    assert ended(solve(m, "ccp_sqpgs", **options)) == "feasible"
+
+
 def test_expr_if():
     m = pyo.ConcreteModel()
     m.x = pyo.Var(initialize=5)

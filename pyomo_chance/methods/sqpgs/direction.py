@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_chance.algebra.arrays import Array, unit_rows
+from pyomo_chance.algebra.arrays import ACCUMULATED_ERROR, Array, unit_rows
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.engines.engine import Engine
 from pyomo_chance.methods.sqpgs.sampled_functions import Gradients, SampledFunctions
@@ -22,18 +22,10 @@ _BACKTRACKING = 0.5
 _LONGEST_PAIR = 1e3
 # Its chi_sy: the least curvature in an update, in squared sampling radii.
 _LEAST_CURVATURE = 1e-6
-# After this many halvings a step is lost in rounding.
-_HALVINGS = 40
 # The program measures a step in sampling radii. Smaller units than this only blow up its bounds.
 _SMALLEST_UNIT = 1e-5
-# A step must also undo the violation, so its unit is at least this share of that.
-_VIOLATION_SHARE = 1e-2
 # Newton steps towards feasibility converge within this many, or not at all.
 _RESTORING_STEPS = 10
-# They give the objective this weight, which only keeps the program bounded.
-_NO_WEIGHT = 1e-12
-# They end at this violation, far within the recount's tolerance.
-_NO_VIOLATION = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +43,7 @@ class Direction:
 
 
 def violation_of(values: Array) -> float:
+    """The constraints' total violation. The first of the `values` is the objective."""
     return float(np.maximum(values[1:], 0).sum())
 
 
@@ -65,7 +58,7 @@ def search_direction(
 ) -> Direction | None:
     """Subproblem (2.6), or (6.2) without a Hessian. The step is in `unit`s, to stay accurate."""
     width, count = len(box), len(values)
-    unit = max(unit, _SMALLEST_UNIT, _VIOLATION_SHARE * violation_of(values))
+    unit = max(unit, _SMALLEST_UNIT)
     heights, pieces = np.append(0.0, values[1:]), len(sample.owner)
     # After the step come each function's height, and each piece's rise above its gradient at x.
     variables = (
@@ -84,9 +77,8 @@ def search_direction(
         format="csr",
     )
     limits = np.append(-heights / unit, sample.errors / unit)
-    solution = engine.solve(
-        Program(variables, objective, Constraints.at_most(Functions(matrix), limits))
-    )
+    rows = Constraints.at_most(Functions(matrix), limits)
+    solution = engine.solve(Program(variables, objective, rows))
     if solution.x is None or solution.multipliers is None:
         return None
     d, multipliers = unit * solution.x[:width], solution.multipliers
@@ -114,16 +106,14 @@ def line_search(
     weight: float,
 ) -> tuple[Array, Array, float] | None:
     """The first point that meets (2.8), with its functions' values and its step length."""
-    merit = weight * values[0] + violation_of(values)
-    for length in _BACKTRACKING ** np.arange(_HALVINGS):
+    merit, length = weight * values[0] + violation_of(values), 1.0
+    while length > ACCUMULATED_ERROR:
         trial = variables.snapped(x + length * direction.d)
         found = functions.values(trial)
-        if (
-            np.isfinite(found).all()
-            and weight * found[0] + violation_of(found)
-            < merit - _DECREASE * length * direction.reduction
-        ):
+        wanted = merit - _DECREASE * length * direction.reduction
+        if np.isfinite(found).all() and weight * found[0] + violation_of(found) < wanted:
             return trial, found, length
+        length *= _BACKTRACKING
     return None
 
 
@@ -139,22 +129,20 @@ def bfgs(pairs: deque[tuple[Array, Array]], radius: float, known: Array, damping
         small = max(np.linalg.norm(step), np.linalg.norm(change)) <= _LONGEST_PAIR * radius
         if small and step @ change >= _LEAST_CURVATURE * radius**2:
             image = hessian @ step
-            hessian += np.outer(change, change) / (step @ change) - np.outer(image, image) / (
-                step @ image
-            )
+            added = np.outer(change, change) / (step @ change)
+            hessian += added - np.outer(image, image) / (step @ image)
     return hessian + identity / 2
 
 
 def restored(engine: Engine, functions: SampledFunctions, variables: Variables, x: Array) -> Array:
-    """Make `x` feasible by a few shortest steps: the iterates near the boundary from outside."""
+    """Make `x` feasible by a few shortest steps, since the iterates come from outside."""
     for _ in range(_RESTORING_STEPS):
         values = functions.values(x)
-        if not _NO_VIOLATION < violation_of(values) < np.inf:
+        if not ACCUMULATED_ERROR < violation_of(values) < np.inf:
             break
         sample = functions.gradients(x, 0.0, np.random.default_rng(0))
-        direction = search_direction(
-            engine, sample, values, _NO_WEIGHT, np.eye(len(x)), steps(variables, x, np.inf), 0.0
-        )
+        box = steps(variables, x, np.inf)
+        direction = search_direction(engine, sample, values, 0.0, np.eye(len(x)), box, 0.0)
         if direction is None:
             break
         found = line_search(functions, variables, x, values, direction, 0.0)

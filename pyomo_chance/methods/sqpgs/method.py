@@ -26,11 +26,11 @@ from pyomo_chance.methods.sqpgs.sampled_functions import SampledFunctions
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.search.finish import finish
 from pyomo_chance.subproblems.directions import check_ties
-from pyomo_chance.subproblems.linearised import steps
+from pyomo_chance.subproblems.linearised import size_of, steps
 from pyomo_chance.subproblems.starts import presolved
 from pyomo_chance.subproblems.subproblem import Subproblem
 
-# Its Hessian and its samples are dense.
+# The most variables that the method takes, since its Hessian and its samples are dense.
 MOST_VARIABLES = 1000
 # The first epsilon, as a share of the start's size. This and the next seven are the paper's values.
 _FIRST_RADIUS = 0.1
@@ -54,16 +54,13 @@ _LEAST_DAMPING = 1e-3
 _MOST_DAMPING = 1e2
 # The last radius, as a share of the point's size.
 _TOLERANCE = 1e-8
-# On a smooth model, the solve on the selection gives the last digits.
-_TOLERANCE_IF_SMOOTH = 1e-4
-# A point near the origin counts as having this size.
-_SMALLEST_SIZE = 1e-2
+# The largest last radius that shows stationarity. It is the default on a smooth model, where the
+# solve on the selection gives the last digits.
+_COARSE_TOLERANCE = 1e-4
 # A radius below this share of the size shrinks further only at a nearly feasible point.
 _SMALL_RADIUS = 1e-3
 # A point is nearly feasible if its violation is within this many radii.
 _NEARLY_FEASIBLE = 10
-# After a failed line search, new samples are drawn this many times before the radius shrinks.
-_REDRAWS = 3
 # The method gives up when the engine fails this many times in a row.
 _ENGINE_FAILURES = 10
 
@@ -138,13 +135,14 @@ def iterate(run: Run, problem: Problem, options: SamplingOptions) -> tuple[Array
     size = max(abs(x).max(initial=0.0), 1.0)
     now = _Parameters(size, _FIRST_RADIUS * size, size)
     pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
-    values, previous, error, failures, redraws = functions.values(x), None, np.inf, 0, 0
-    tolerance = options.tolerance or (_TOLERANCE_IF_SMOOTH if problem.is_smooth else _TOLERANCE)
+    values, previous, error, failures = functions.values(x), None, np.inf, 0
+    tolerance = options.tolerance or (_COARSE_TOLERANCE if problem.is_smooth else _TOLERANCE)
     converged, ending, multipliers = False, None, np.zeros(len(values))
     for _ in range(options.max_iterations):
         if now.broke_down(x, values) or failures == _ENGINE_FAILURES:
             break
-        converged = now.radius <= tolerance * max(abs(x).max(initial=0.0), _SMALLEST_SIZE)
+        # Measured against a point that runs away, any radius would soon count as small.
+        converged = now.radius <= tolerance * min(size_of(x), size)
         if converged:
             break
 
@@ -169,11 +167,6 @@ def iterate(run: Run, problem: Problem, options: SamplingOptions) -> tuple[Array
         found, extent = None, now.radius if quadratic else now.reach
         if direction.reduction > _STATIONARY * now.radius * extent / size:
             found = line_search(functions, variables, x, values, direction, now.weight)
-            if found is None and redraws < _REDRAWS:
-                # The samples may all have missed a kink next to the point.
-                redraws += 1
-                continue
-        redraws = 0
         if found is not None:
             x, values, length = found
             now.adapt(length)
@@ -185,7 +178,7 @@ def iterate(run: Run, problem: Problem, options: SamplingOptions) -> tuple[Array
     x = restored(engine, functions, variables, x)
     run.offer(x, clean=bool(converged))
     # On a smooth model, the solve on the selection decides whether this is a local optimum.
-    if converged and not problem.is_smooth:
+    if converged and tolerance <= _COARSE_TOLERANCE and not problem.is_smooth:
         verdict = check_ties(problem, Point.at(problem, x), engine)
         run.offer(x, locally_optimal=bool(verdict.stationary))
     return x, ending

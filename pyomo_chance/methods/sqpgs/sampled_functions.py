@@ -13,14 +13,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_chance.algebra.arrays import Array, Sparse, scaled_columns, unit_rows, zeros
+from pyomo_chance.algebra.arrays import Array, Sparse, no_indices, scaled_columns, unit_rows, zeros
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.subproblems.linearised import finite
 
 
 @dataclass(frozen=True, eq=False)
-class _Rough:
+class _NonsmoothPart:
     """The nonsmooth part of the function `number`.
 
     Attributes:
@@ -70,19 +70,18 @@ class SampledFunctions:
         self._problem, curved = problem, problem.program.objective.curved
         self._rows = problem.program.constraints.one_sided()
         scenarios, functions = problem.scenarios, self._rows.functions
-        self._chances = np.flatnonzero(
-            scenarios.spent(scenarios.has_rows) > scenarios.budgets
-        ).tolist()
+        can_fail = scenarios.spent(scenarios.has_rows) > scenarios.budgets
+        self._chances = np.flatnonzero(can_fail).tolist()
         objective = curved or Functions(zeros(1, functions.width))
         self._smooth = _terms_of(Functions.stack([objective, functions]), smooth=True)
-        self._rough = [_rough_part(0, curved)] if curved and not curved.smooth[0] else []
+        self._parts = [_nonsmooth_part(0, curved)] if curved and not curved.smooth[0] else []
         for row in np.flatnonzero(~functions.smooth).tolist():
-            self._rough.append(_rough_part(1 + row, functions.take(np.array([row]))))
+            self._parts.append(_nonsmooth_part(1 + row, functions.take(np.array([row]))))
         for place, number in enumerate(self._chances, 1 + len(functions)):
             rows = np.flatnonzero(scenarios.chance[scenarios.scenario] == number)
             support = np.unique(scenarios.functions(rows).support.indices)
             gradient = partial(self._quantile_gradient, number)
-            self._rough.append(_Rough(place, support, 0 * support, gradient))
+            self._parts.append(_NonsmoothPart(place, support, 0 * support, gradient))
 
     def values(self, x: Array) -> Array:
         scenarios = self._problem.scenarios
@@ -98,15 +97,15 @@ class SampledFunctions:
             *self._rows.functions.jacobian(x).toarray(),
             *(self._quantile_gradient(number, x) for number in self._chances),
         ]
-        none = np.empty(0, dtype=int)
+        none = no_indices()
         changes, errors, pieces, owner = [zeros(0, len(x))], [none], [none], none
-        for rough in self._rough if radius else ():
-            change, error, piece = _sample(rough, x, radius, random)
+        for part in self._parts if radius else ():
+            change, error, piece = _sample(part, x, radius, random)
             used, piece = np.unique(piece, return_inverse=True)
             changes.append(change)
             errors.append(error)
             pieces.append(len(owner) + piece)
-            owner = np.append(owner, np.full(len(used), rough.number))
+            owner = np.append(owner, np.full(len(used), part.number))
         return Gradients(
             finite(np.array(slopes)),
             sp.csr_array(sp.vstack(changes, format="csr")),
@@ -144,7 +143,7 @@ def _terms_of(functions: Functions, smooth: bool) -> Functions:
     return Functions.of(zeros(len(functions), functions.width), weights, terms)
 
 
-def _rough_part(number: int, function: Functions) -> _Rough:
+def _nonsmooth_part(number: int, function: Functions) -> _NonsmoothPart:
     """The nonsmooth terms of a function with one row."""
     part = _terms_of(function, smooth=False)
     support = np.unique(part.terms.support.indices)
@@ -153,30 +152,30 @@ def _rough_part(number: int, function: Functions) -> _Rough:
     of_term = piece[uses.indices[uses.indptr[:-1]]]
     weights = sp.csr_array(unit_rows(of_term, piece.max() + 1, part.weights.toarray()[0]).T)
     pieces = Functions.of(zeros(weights.shape[0], part.width), weights, part.terms)
-    return _Rough(number, support, piece, partial(part.row_gradient, row=0), pieces)
+    return _NonsmoothPart(number, support, piece, partial(part.row_gradient, row=0), pieces)
 
 
 def _sample(
-    rough: _Rough, x: Array, radius: float, random: np.random.Generator
+    part: _NonsmoothPart, x: Array, radius: float, random: np.random.Generator
 ) -> tuple[Sparse, Array, Array]:
     """The distinct changes of the gradient in each piece's ball, their errors and their pieces."""
-    support, sizes = rough.support, np.bincount(rough.piece)
-    members = unit_rows(rough.piece, len(sizes))
+    support, sizes = part.support, np.bincount(part.piece)
+    members = unit_rows(part.piece, len(sizes))
     directions = random.standard_normal((sizes.max() + 1, len(support)))
     lengths = radius * random.random((len(directions), len(sizes))) ** (1 / sizes)
-    offsets = directions * (lengths / np.sqrt(directions**2 @ members))[:, rough.piece]
+    offsets = directions * (lengths / np.sqrt(directions**2 @ members))[:, part.piece]
     # Without opposite pairs, some of many pieces would have all points on one side of their kink.
     offsets = np.vstack([offsets, -offsets])
     points = np.tile(x, (len(offsets), 1))
     points[:, support] += offsets
-    gradients = np.array([rough.gradient(point)[support] for point in points])
+    gradients = np.array([part.gradient(point)[support] for point in points])
     with np.errstate(invalid="ignore"):
-        changes = gradients - finite(rough.gradient(x))[support]
+        changes = gradients - finite(part.gradient(x))[support]
         # A random combination tells equal changes from different ones.
         keys = (changes * directions[0]) @ members
         errors = np.zeros(keys.shape)
-        if rough.pieces is not None:
-            rises = np.array([rough.pieces.values(p) for p in points]) - rough.pieces.values(x)
+        if part.pieces is not None:
+            rises = np.array([part.pieces.values(p) for p in points]) - part.pieces.values(x)
             errors = np.maximum((gradients * offsets) @ members - rises, 0.0)
         usable = np.isfinite(keys + errors) & (keys != 0)
     wanted = np.tile(np.arange(len(directions)), 2)[:, None] <= sizes
