@@ -6,12 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_chance.algebra.arrays import Array, smallest
+from pyomo_chance.core.budget import WORK
 from pyomo_chance.core.point import Point
 from pyomo_chance.core.run import Run
 from pyomo_chance.engines.solution import Limits
 from pyomo_chance.formulations.box import loosened
 from pyomo_chance.problem.convexity import is_convex
 from pyomo_chance.problem.problem import Problem
+from pyomo_chance.recourse.checker import lp_work
 from pyomo_chance.recourse.parts import in_columns, program_in
 from pyomo_chance.recourse.selected import MASTER_TIME_SHARE
 from pyomo_chance.subproblems.subproblem import Subproblem
@@ -20,16 +22,12 @@ from pyomo_chance.subproblems.subproblem import Subproblem
 _MOST_SOLVES = 200
 # The same where Ipopt solves each.
 _MOST_NONLINEAR_SOLVES = 50
-# Scenarios with recourse are solved from scratch, with at most this many coefficients in all.
-_MOST_RECOURSE_ENTRIES = 400_000
-# One with more coefficients than this takes about a second by itself.
-_LARGEST_SCENARIO = 10_000
+# A scenario with recourse is solved from scratch, and all of them get about this much work.
+_RECOURSE_WORK = 4 * WORK
 # The hardest scenarios at a point need not have the highest optima, so this many times as many are
 # solved as the risk allows to fail.
 _SURPLUS = 1.5
-# The branch and bound without scenarios needs no closer gap than the scenarios will leave.
-_INTEGER_GAP = 1e-4
-# Its nodes are limited too, since a bound can creep up for ever.
+# The branch and bound without scenarios gets this many nodes, since a bound can creep up for ever.
 _INTEGER_NODES = 200
 # It ends once the second half of its reports has brought only this share of its gain.
 _LEVEL_SHARE = 0.1
@@ -60,7 +58,7 @@ def integer_bound(run: Run, problem: Problem) -> float:
         return bool(recent_gain <= _LEVEL_SHARE * (bounds[-1] - bounds[0]))
 
     seconds = MASTER_TIME_SHARE * run.clock.remaining
-    limits = Limits(_INTEGER_GAP, _INTEGER_NODES, seconds, watch=has_levelled_off)
+    limits = Limits(nodes=_INTEGER_NODES, seconds=seconds, watch=has_levelled_off)
     bound = run.engine().solve(problem.program, limits).bound
     return -loosened(-bound) if np.isfinite(bound) else -np.inf
 
@@ -90,9 +88,11 @@ def _affordable_solves(problem: Problem) -> int:
     most = _MOST_SOLVES if problem.is_convex_quadratic else _MOST_NONLINEAR_SOLVES
     if not problem.has_recourse:
         return most
-    entries = problem.scenarios.bodies.entries / len(problem.scenarios)
-    entries += problem.program.constraints.functions.entries
-    return 0 if entries > _LARGEST_SCENARIO else min(most, int(_MOST_RECOURSE_ENTRIES / entries))
+    scenarios, deterministic = problem.scenarios, problem.program.constraints
+    entries = scenarios.bodies.entries / len(scenarios) + deterministic.functions.entries
+    rows = len(scenarios.body) / len(scenarios) + len(deterministic)
+    # From scratch, the simplex method takes about one pivot for each row.
+    return min(most, int(_RECOURSE_WORK / lp_work(entries, pivots=rows)))
 
 
 def _solver(run: Run, problem: Problem, x: Array) -> Callable[[int], float]:

@@ -55,8 +55,8 @@ class Mixing:
         violation = cut.coefficients @ point[columns] - cut.upper
         return cut if violation > _VIOLATED * max(abs(cut.upper), 1.0) else None
 
-    def separate(self, point: Array, count: int, least_violation: float) -> list[Cut]:
-        """The most violated inequalities of the pool, at most one for each row."""
+    def separate(self, point: Array, count: int) -> list[Cut]:
+        """The `count` most violated inequalities of the pool, at most one for each row."""
         if not self._bodies:
             return []
         self._stack()
@@ -64,7 +64,7 @@ class Mixing:
         allowed = self._levels[:, 0] + (np.diff(self._levels) * dropped).sum(axis=1)
         violation = self._matrix @ point[: self._matrix.shape[1]] - allowed
         worst = np.argsort(-violation)[:count]
-        cuts = (self.cut(number, point) for number in worst[violation[worst] > least_violation])
+        cuts = (self.cut(number, point) for number in worst[violation[worst] > 0])
         return [cut for cut in cuts if cut is not None]
 
     def _stack(self) -> None:

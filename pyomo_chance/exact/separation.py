@@ -17,8 +17,6 @@ from pyomo_chance.subproblems.selection import better_than
 
 # The most cuts that go to SCIP at once, which keeps its LPs small.
 _CUTS_AT_ONCE = 10
-# At a fractional point, a cut that is violated by less is not worth another solve of the LP.
-_WORTH_A_ROUND = 1e-3
 # A scenario that cannot hold has a maximum of minus infinity. Any higher one is valid too, and this
 # many times the size of the row's limit is still low enough to cut off every point of interest.
 _DEEPEST = 10.0
@@ -59,7 +57,7 @@ class Separation:
         return cuts
 
     def _cuts(self, point: Array, decide: bool) -> list[Cut]:
-        cuts = self._pool.separate(point, _CUTS_AT_ONCE, 0.0 if decide else _WORTH_A_ROUND)
+        cuts = self._pool.separate(point, _CUTS_AT_ONCE)
         if cuts:
             return cuts
         x = (self._variables.snapped(point) if decide else point)[: len(self._units)] * self._units
