@@ -33,9 +33,9 @@ _RESERVE_SHARE = 0.2
 _MOST_REPAIRS = 8
 # The same where each repair needs whole scenarios in the program, and so costs far more.
 _MOST_SLOW_REPAIRS = 3
-# Most problems have their cuts after a dozen rounds. One that needs more may need hundreds.
+# After this many rounds the cuts count as slow. Most problems need a dozen, and some need hundreds.
 _PATIENCE = 25
-# Scenarios with more coefficients are slow in a program too, so their cuts get more patience.
+# Scenarios with more coefficients are slow in a program too, so they get more rounds in proportion.
 _SMALL_SCENARIO = 5000
 # The tally's count of work is about right for a master with this many deterministic rows.
 _ROWS_AT_PAR = 100
@@ -126,7 +126,7 @@ class Benders(Decomposition):
                 self.raise_bound(integer_bound(inner, presolved(inner)) * inner.scaled.objective)
 
     def bound_by_master(self, x: Array, by_scenario: bool = False) -> None:
-        """Bound the objective by the master without its scenarios, and with them one at a time."""
+        """Raise the bound by the master's relaxation, and `by_scenario` by its quantile bound."""
         inner = self.nested(self.master.problem, x)
         problem, x = presolved(inner), x / self.units
         bound = relaxation_bound(inner, problem, x)
@@ -300,6 +300,7 @@ class Benders(Decomposition):
         return outcome
 
     def _boxed(self, problem: Problem, size: float) -> Problem:
+        """The problem with each infinite bound replaced by one `size` units from the origin."""
         variables = problem.variables
         centre = np.clip(0.0, variables.lower, variables.upper)
         reach = size * np.maximum(self.units, abs(centre))

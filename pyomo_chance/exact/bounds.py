@@ -85,6 +85,7 @@ def quantile_bound(run: Run, problem: Problem, x: Array, hardness: Array | None 
 
 
 def _affordable_solves(problem: Problem) -> int:
+    """How many scenarios may be solved alone."""
     most = _MOST_SOLVES if problem.is_convex_quadratic else _MOST_NONLINEAR_SOLVES
     if not problem.has_recourse:
         return most

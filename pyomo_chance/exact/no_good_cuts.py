@@ -25,7 +25,7 @@ from pyomo_chance.recourse.parts import program_in
 
 # Each cut forbids few choices, so with more binaries in the scenarios there are too many to forbid.
 _MOST_BINARIES = 20
-# After this much work, about half a minute, the cuts are unlikely to end soon.
+# After this much work, the cuts are unlikely to end soon.
 _MOST_WORK = 100 * WORK
 # The cuts give no plan until they end, so after this many we try to make the best plan cheaper.
 _CUTS_PER_DESCENT = 4

@@ -30,11 +30,11 @@ from pyomo_chance.search.descent import solve_fixed_selection
 
 Backend = Callable[[Program, Limits], Solution]
 
-# SCIP takes very long over a nonlinear model's last digits.
+# The default gap of a nonlinear model, over whose last digits SCIP takes very long.
 _NONLINEAR_GAP = 1e-4
-# Each further solve of the program forbids one selection that overspends within the tolerance.
+# The most solves of the program. Each further one forbids a selection that barely exceeds the risk.
 _ATTEMPTS = 20
-# SCIP gains little from the tightest M, so a nonlinear model gets this share of the effort.
+# SCIP gains little from the tightest M, so a nonlinear model gets this share of the work on M.
 _NONLINEAR_SHARE = 0.1
 # Seconds of a time limit that are kept for the last solve on the selection.
 _RESERVE = 0.3

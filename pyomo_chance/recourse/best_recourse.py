@@ -29,10 +29,10 @@ _STILL_HOLDS = 0.1
 _CERTAIN_PRICE = 1e3
 # In a batch, a relative gap would let one scenario's large violation hide another's small one.
 _BATCHED = Limits(gap=0.0, light=True)
-# A search for any recourse. One that needs more nodes counts as failing, which is the safe side.
-_WHETHER = Limits(nodes=100_000, light=True)
+# The search for any recourse. A scenario that needs more nodes counts as failing, which is safe.
+_FEASIBILITY = Limits(nodes=100_000, light=True)
 # The violation of one failing scenario is only reported or ranked, and needs no long proof.
-_ALONE = Limits(gap=0.01, nodes=100, light=True)
+_LEAST_VIOLATION = Limits(gap=0.01, nodes=100, light=True)
 
 
 class Recourse:
@@ -102,11 +102,13 @@ class Recourse:
 
     def _by_branching(self, part: Problem, x: Array, least: bool) -> Array | None:
         """Solve one scenario. Whether it holds is asked first, as that is far cheaper to settle."""
-        found = self._engine.solve(_holding(part, x), _WHETHER).x
+        found = self._engine.solve(_holding(part, x), _FEASIBILITY).x
         if found is None and least and part.scenarios.uncertain.any():
-            found = self._engine.solve(_least_violation(part, x, only_uncertain=True), _ALONE).x
+            found = self._engine.solve(
+                _least_violation(part, x, only_uncertain=True), _LEAST_VIOLATION
+            ).x
         if found is None and least:
-            found = self._engine.solve(_least_violation(part, x), _ALONE).x
+            found = self._engine.solve(_least_violation(part, x), _LEAST_VIOLATION).x
         return found
 
     @cached_property

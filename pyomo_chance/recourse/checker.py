@@ -20,7 +20,7 @@ from pyomo_chance.recourse.workers import Workers
 
 # The bytes that the scenarios' bases may take. Further scenarios start from another's basis.
 _BASIS_MEMORY = 2**28
-# An LP's overhead in Python costs as much as this many coefficients. Below it, threads only wait.
+# An LP's overhead in Python costs as much as this many coefficients. Smaller LPs get no threads.
 _OVERHEAD = 1000
 # A task has LPs of about this many coefficients in all, which outweighs the cost of starting it.
 _TASK_SIZE = 20_000
@@ -160,7 +160,7 @@ class Checker:
         return self._point.copy()
 
     def rows(self, scenarios: Array, cuts: Array) -> tuple[Functions, Array]:
-        """Each of these cuts in its scenario, as bodies and limits."""
+        """The body and the limit of each of `cuts`, in the matching one of `scenarios`."""
         number, line = self.stages.places[scenarios].T
         order = np.argsort(number, kind="stable")
         parts = [
@@ -204,6 +204,7 @@ class Checker:
         self.after_batch(self.work - work)
 
     def _answers(self, scenarios: Array) -> list[Answer]:
+        """Cut the scenarios into tasks, each with a basis to start from, and solve them."""
         self._clock.check()
         tasks: list[list[Request]] = []
         for position, scenario in enumerate(scenarios.tolist()):

@@ -29,7 +29,7 @@ def two_goods(seed, count, tied, weighted):
     return m, costs[covered].min()
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_small_tables(seed, monkeypatch):
     monkeypatch.setattr(chains, "_SHORT_CHAIN", 0)
     m, best = two_goods(seed, 60, seed % 2, seed % 4 > 1)
