@@ -15,6 +15,7 @@ from pyomo_chance.algebra.shape import norm
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.engines.solution import Solution, Status
 from pyomo_chance.problem.program import Program
+from pyomo_chance.problem.tolerances import TOLERANCE
 
 # Clarabel aims at these accuracies in turn, since in reaching for the first it can lose the second.
 _ACCURACIES = (1e-10, 1e-8)
@@ -43,11 +44,10 @@ def takes(program: Program) -> bool:
 
 
 def solve(program: Program, clock: Clock) -> Solution:
-    """An OPTIMAL point comes with a verified bound. A point with a looser one has status LIMIT."""
+    """An OPTIMAL point comes with a verified bound. Any other point has the status LIMIT."""
     cones, objective = _Cones.of(program), program.objective
-    sizes = abs(
-        np.append(objective.cost, [] if objective.hessian is None else objective.hessian.data)
-    )
+    curvature = [] if objective.hessian is None else objective.hessian.data
+    sizes = abs(np.append(objective.cost, curvature))
     unit, best = float(sizes.max(initial=0.0)) or 1.0, Solution(Status.FAILED)
     for accuracy in (_ACCURACIES[0], *_ACCURACIES):
         found = _run(cones, unit, clock, accuracy)
@@ -58,8 +58,10 @@ def solve(program: Program, clock: Clock) -> Solution:
             size = abs(value - objective.constant)
             if value - bound <= _LEAST_ACCURACY * size + _ACCURACIES[0] * min(unit, 1.0):
                 return Solution(Status.OPTIMAL, x, bound=min(bound, value))
+            # The bound covers only a box around x, so it is of no use where the gap is wide.
+            bound = bound if value - bound <= TOLERANCE * size else -np.inf
             best = Solution(Status.LIMIT, x, bound=max(bound, best.bound))
-            # The largest cost has not counted, so the next run measures by the objective itself.
+            # The largest cost says little of the objective's size, so the next run uses the latter.
             unit = min(unit, max(size, _ACCURACIES[0] * unit))
         elif status.endswith("PrimalInfeasible") and cones.is_refuted_by(np.array(found.z)):
             return Solution(Status.INFEASIBLE)
@@ -123,11 +125,8 @@ class _Cones:
 
         The program is convex, so a point at k times that distance gains at most k times the gap.
         """
-        objective, variables, z = (
-            self.program.objective,
-            self.program.variables,
-            self._dual(multipliers),
-        )
+        objective, variables = self.program.objective, self.program.variables
+        z = self._dual(multipliers)
         slope = objective.cost + self.matrix.T @ z
         if objective.hessian is not None:
             slope += objective.hessian @ x
@@ -158,14 +157,8 @@ class _Cones:
             step = _without_traces(ray * is_free, trace)
             change, rounding = -self.matrix @ step, _CANCELLED * (abs(self.matrix) @ abs(step))
             first, norms = self.starts[:-1], self._norms(change)
-            is_flat = objective.hessian is None or bool(
-                (
-                    abs(objective.hessian @ step)
-                    <= _CANCELLED * (abs(objective.hessian) @ abs(step))
-                ).all()
-            )
             if (
-                is_flat
+                (objective.hessian is None or _cancels(objective.hessian, step))
                 and objective.cost @ step < -_CANCELLED * (abs(objective.cost) @ abs(step))
                 and (change <= rounding)[: self.equal].all()
                 and (change >= -rounding)[: self.starts[0]].all()
@@ -187,6 +180,10 @@ class _Cones:
         squares[self.starts[:-1]] = 0.0
         cone = owners(self.starts)
         return np.sqrt(np.bincount(cone, squares[self.starts[0] :], len(self.starts) - 1))
+
+
+def _cancels(matrix: Sparse, vector: Array) -> bool:
+    return bool((abs(matrix @ vector) <= _CANCELLED * (abs(matrix) @ abs(vector))).all())
 
 
 def _without_traces(vector: Array, share: float) -> Array:

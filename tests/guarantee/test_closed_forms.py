@@ -294,6 +294,19 @@ def test_a_cone_that_stalls_at_the_finest_accuracy_is_solved_at_the_next(monkeyp
     assert (ended(results), m.gain()) == ("optimal", pytest.approx(best))
 
 
+def test_a_point_far_from_the_optimum_gives_no_false_bound(monkeypatch):
+    real = conic._run
+
+    def stopping_early(*given):
+        found = real(*given)
+        return SimpleNamespace(status="Solved", x=np.array(found.x) / 100, z=np.array(found.z) * 0)
+
+    monkeypatch.setattr(conic, "_run", stopping_early)
+    m = single(stats.norm(1, 0.1), lambda m, a: a * m.x <= 100, 0.05, pyo.maximize)
+    results = solve(m, "ccp")
+    assert (ended(results), results.chance.bound) == ("feasible", None)
+
+
 def test_the_time_limit_is_read_between_the_closed_forms(monkeypatch):
     real, found = task.known_rows, []
     monkeypatch.setattr(task, "known_rows", lambda *given: found.append(1) or real(*given))
