@@ -1,11 +1,13 @@
 """Ways to run a solver's `own` method on a problem whose answer is yet to be tested."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 from pyomo.opt import SolverFactory
 
 from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.core.budget import WORK
 from pyomo_chance.core.options import Options
 from pyomo_chance.core.outcome import Ending
 from pyomo_chance.core.point import Point
@@ -19,9 +21,11 @@ from pyomo_chance.subproblems.subproblem import QUICK, Subproblem
 
 Manner = Callable[[Method, Run, Options], Ending | None]
 
-# A branch and bound has found its best point long before its proof, so it stops after this long.
-_SECONDS = 10.0
-# The quantile's kernel lies over as many scenarios as may fail, and needs a few for a slope.
+# A branch and bound finds its best point long before its proof, so training stops it after this.
+_TREE_WORK = 2 * WORK
+# A solver of the user's reports no work, so it is stopped by the clock.
+_EXTERNAL_SECONDS = 10.0
+# The smoothed quantile averages as many scenarios as may fail, and needs this many for a gradient.
 _SMOOTH_FAILURES = 5
 
 
@@ -30,15 +34,18 @@ def in_full(own: Method, run: Run, options: Options) -> Ending | None:
 
 
 def briefly(own: Method, run: Run, options: Options) -> Ending | None:
-    with run.clock.allowing(_SECONDS):
+    """For `ccp_bigm`, whose proof would be of no use."""
+    run.tally.limit = run.tally.work + _TREE_WORK
+    is_external = getattr(options, "solver", None) is not None
+    with run.clock.allowing(_EXTERNAL_SECONDS if is_external else math.inf):
         return own(run, options)
     return None
 
 
 def by_quantile(own: Method, run: Run, options: Options) -> Ending | None:
-    """Run the smoothed quantile method, which fits no single scenario, and else `own`.
+    """Train by the smoothed quantile method, which does not overfit single scenarios.
 
-    `own` takes few scenarios, discrete data, and whatever the smoothed quantile cannot.
+    `own` takes over for few scenarios, discrete data, and whatever that method cannot solve.
     """
     problem = run.problem
     if quantile.suits(problem) and problem.scenarios.budgets.max(initial=0) >= _SMOOTH_FAILURES:
@@ -80,13 +87,13 @@ def quickly(run: Run, options: Options) -> Ending | None:
 
 
 def as_last_resort(own: Method, run: Run, options: Options) -> Ending | None:
-    """Train quickly, and by `own` only where that cannot, or fails at choosing scenarios."""
+    """Train as `quickly` does, and by `own` only where that does not apply or finds no plan."""
     problem = run.problem
     if not problem.is_smooth or problem.has_variable_risk:
         return own(run, options)
     ending = quickly(run, options)
     has_failed = run.x is None and ending is not Ending.UNBOUNDED
-    # Training tries again on few scenarios, where a proof's search has a chance.
+    # On many scenarios `own` would fail too, and training tries again on few.
     has_many = any(len(chance) > FEW_SCENARIOS for chance in problem.scenarios.chances)
     is_hopeless = has_many and quantile.suits(problem)
     is_worth_it = has_failed and problem.scenarios.budgets.any() and not is_hopeless
