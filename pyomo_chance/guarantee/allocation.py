@@ -18,7 +18,7 @@ from pyomo_chance.guarantee.task import Task
 def allocate(
     task: Task, seed: int, check: Callable[[], None]
 ) -> tuple[list[OrderStatistic], list[Source]]:
-    """The order statistics, and the sources of the held-out test. Raises if neither can succeed."""
+    """The order statistics, and the sources of the held-out test. Raises for too few samples."""
     targets = task.tested
     if not targets:
         return [], []

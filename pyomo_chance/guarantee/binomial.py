@@ -3,10 +3,12 @@
 import bisect
 from collections.abc import Callable
 
-from scipy.special import betainc, betaincinv
+from scipy.special import betainc, betaincinv, ndtri
 
-# The confidence at which a choice that only saves work is made. No certificate rests on it.
+# The confidence of the decisions that no certificate rests on, such as skipping a safe plan.
 SURE = 0.9999
+# The same in standard errors: chance rarely moves an estimate further than this.
+SURE_ERRORS = float(ndtri(SURE))
 
 
 def lower_bound(successes: int, trials: int, confidence: float) -> float:
@@ -34,7 +36,7 @@ def fewest_trials(failures: int, risk: float, confidence: float) -> int:
 
 
 def least_count(is_reached: Callable[[int], bool]) -> int:
-    """The least count from which on the condition holds."""
+    """The least count that meets a condition which all larger counts then meet too."""
     most = 1
     while not is_reached(most):
         most *= 2

@@ -1,4 +1,4 @@
-"""Solve a model whose risks are meant for the true distribution, and say what the plan is worth.
+"""Solve a model whose risks are meant for the true distribution, and certify the plan.
 
 Each chance constraint gets a closed form, an order statistic or a held-out test. The model's
 structure and the number of samples decide which, and the samples' values do not.
@@ -101,7 +101,7 @@ def _solve(task: Task, solver: Solver, clock: Clock, listener: Listener | None) 
 
 
 def _with_best_estimates(best: Recount, task: Task, certificates: Certificates) -> Recount:
-    """A distribution's fixed draw says less than its closed form, or than the test's many draws."""
+    """Report a distribution's reliability from its closed form or test, not its fixed draw."""
     reliability = best.reliability.copy()
     for number, found in certificates.items():
         if number in task.exact:

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.core.outcome import Ending, Outcome
 from pyomo_chance.core.run import Method
-from pyomo_chance.guarantee.form_programs import LIMITS, Answer, Execute, Programs
+from pyomo_chance.guarantee.form_programs import Answer, Execute, Programs
 from pyomo_chance.guarantee.form_rows import Form, FormRows
 from pyomo_chance.guarantee.risk_shares import Shares
 from pyomo_chance.problem.problem import Problem
@@ -27,14 +27,16 @@ _LOCAL_ROUNDS = 3
 _CONVERGED = (Ending.OPTIMAL, Ending.LOCAL, Ending.INFEASIBLE)
 
 
-def solve(problem: Problem, forms: list[Form], method: Method, execute: Execute) -> Outcome:
+def solve(
+    problem: Problem, forms: list[Form], method: Method, execute: Execute, gap: float
+) -> Outcome:
     """Solve `problem` with the forms as further rows. The point meets each one's probability.
 
     An optimum, a bound or infeasibility is claimed only where it is that of the true problem.
     """
     if not forms:
         return execute(method, problem)
-    programs = Programs(problem, forms, method, execute)
+    programs = Programs(problem, forms, method, execute, gap)
     if any(form.shares_risk for form in forms):
         outcome = _Sharing(programs).run()
     else:
@@ -73,7 +75,7 @@ class _Sharing:
             elif self._refine_breakpoints():
                 ending = Ending.OPTIMAL
         except _Finished as finished:
-            if finished.outcome.ending not in LIMITS:
+            if not finished.outcome.ending.is_limit:
                 return finished.outcome
             ending = finished.outcome.ending
         best, name = self._best, next(iter(self._shares)).name
@@ -97,7 +99,8 @@ class _Sharing:
                 break
             if self._is_exact and ending is not Ending.LOCAL:
                 answers.append(self._relaxation(self._choosing(relaxed=True)))
-                if self._is_near(self._bound):
+                best = self._best
+                if best is not None and self._programs.is_near(best, self._bound):
                     return True
                 # If neither has moved, the engines' own gaps keep the plan and the bound apart.
                 is_stuck = self._has_stalled(before) and self._bound <= bound
@@ -141,6 +144,7 @@ class _Sharing:
             self._refine([chosen])
 
     def _fixed(self) -> list[FormRows]:
+        """Rows at the present thresholds."""
         return [
             FormRows(form.rows, self._thresholds[form]) if form.shares_risk else form.at_full_risk()
             for form in self._programs.forms
@@ -165,7 +169,9 @@ class _Sharing:
         answer = self._programs.verified(rows)
         if answer.outcome.ending is Ending.UNBOUNDED:
             raise _Finished(answer.outcome)
-        self._offer(answer.outcome)
+        best = answer.outcome.best
+        if best is not None and (self._best is None or best.objective < self._best.objective):
+            self._best, self._notes = best, answer.outcome.notes
         return self._checked(answer)
 
     def _relaxation(self, rows: list[FormRows]) -> Answer:
@@ -179,24 +185,15 @@ class _Sharing:
         return self._checked(answer)
 
     def _checked(self, answer: Answer) -> Answer:
-        if answer.outcome.ending in LIMITS:
+        """The answer, unless a limit has ended its solve and with it the search."""
+        if answer.outcome.ending.is_limit:
             raise _Finished(answer.outcome)
         return answer
 
-    def _offer(self, outcome: Outcome) -> None:
-        best = outcome.best
-        if best is not None and (self._best is None or best.objective < self._best.objective):
-            self._best, self._notes = best, outcome.notes
-
-    def _is_near(self, bound: float) -> bool:
-        best = self._best
-        return best is not None and self._programs.is_near(best.objective, bound, best.x)
-
     def _has_stalled(self, before: Recount | None) -> bool:
         """Whether the best plan is within the gap of the one before."""
-        if before is None or self._best is None:
-            return False
-        return self._programs.is_near(before.objective, self._best.objective, before.x)
+        best = self._best
+        return bool(before and best and self._programs.is_near(before, best.objective))
 
     def _weights(self, answer: Answer) -> dict[Form, Array]:
         ends = np.cumsum([len(shares) for shares in self._shares.values()])

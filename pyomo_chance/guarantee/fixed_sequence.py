@@ -1,7 +1,8 @@
 """The fixed-sequence test: judge a path's plans in order, on held-out scenarios, until one fails.
 
-To accept a bad point, the first bad point of the path must pass. That is one point, fixed before
-any held-out scenario is seen, so its test alone decides the confidence.
+A plan is bad if its true risk is too high. For a bad plan to be accepted, the first bad plan of the
+path must pass. That one plan is fixed before any held-out scenario is seen, so its test alone
+decides the confidence. Counting too many failures, or stopping early, never hurts the guarantee.
 """
 
 import math
@@ -12,17 +13,14 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.guarantee.binomial import SURE_ERRORS
 from pyomo_chance.guarantee.judge import Judge
 from pyomo_chance.guarantee.path import Path
-
-# Failures that are this many standard deviations too many or too few need no exact count. To count
-# too many, or to stop early, never hurts the guarantee.
-_DEVIATIONS = 6.0
 
 
 @dataclass(frozen=True, eq=False)
 class Passage:
-    """How far a path passed.
+    """How far along a path the plans passed the test.
 
     Attributes:
         passed: The number of positions, from the start, that passed.
@@ -62,14 +60,17 @@ def best_position(
 
 
 def _borderline(seen: int, trials: int, allowed: int) -> tuple[float, float]:
-    """The failures among `seen` of the trials between which the whole test could go either way."""
+    """The range of failures among `seen` of the trials for which the test could go either way.
+
+    Outside of it no exact count is needed.
+    """
     share = seen / trials
-    spread = _DEVIATIONS * math.sqrt((allowed * share + 1) * (1 - share))
+    spread = SURE_ERRORS * math.sqrt((allowed * share + 1) * (1 - share))
     return allowed * share - spread, min(allowed * share + spread, allowed)
 
 
 def _count(path: Path, length: int, judge: Judge, borderline: tuple[float, float]) -> Array:
-    """At least the failures of one batch at each position, and the very count where it matters."""
+    """An upper bound on one batch's failures at each position, which is exact where it matters."""
     if path.cumulative and not judge.is_convex:  # The count would not cover the convex hull.
         return np.full(len(path), len(judge))
     plans = path.breakpoints[: math.ceil((length - 1) / path.steps) + 1]
@@ -97,7 +98,7 @@ def _count(path: Path, length: int, judge: Judge, borderline: tuple[float, float
 
 @dataclass(frozen=True, eq=False)
 class _Bisection:
-    """Counts failures along a line, for scenarios that hold between two points where they hold.
+    """Counts failures along a line, for convex scenarios: holding at both ends, they hold between.
 
     Where the count is sure to be under `low`, or over `high`, it is only bounded from above.
     """

@@ -1,7 +1,8 @@
 """Solve a problem with the rows of closed forms, and check the point against the probabilities."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -28,8 +29,6 @@ _LARGEST_MISS = 1e-4
 _MOST_NODES = 2000
 # An objective near zero is measured against this share of the sizes of its terms.
 _SHARE_OF_TERMS = 1e-3
-_PROOFS = {Status.INFEASIBLE: Ending.INFEASIBLE, Status.UNBOUNDED: Ending.UNBOUNDED}
-LIMITS = (Ending.TIME_LIMIT, Ending.ITERATION_LIMIT, Ending.INTERRUPTED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,20 +39,26 @@ class Answer:
     added: Array
 
 
+@dataclass
 class Programs:
-    """Solves the problem with one set of the forms' rows after another."""
+    """Solves the problem with one set of the forms' rows after another, each to within `gap`."""
 
-    def __init__(self, problem: Problem, forms: list[Form], method: Method, execute: Execute):
-        self.problem, self.forms, self._method, self._execute = problem, forms, method, execute
-        self.has_scenarios = len(problem.scenarios.body) > 0
-        self.times: dict[str, float] = {}
-        self.history: list[Iteration] = []
-        self._gap: float | None = None
+    problem: Problem
+    forms: list[Form]
+    method: Method
+    execute: Execute
+    gap: float
+    times: dict[str, float] = field(default_factory=dict)
+    history: list[Iteration] = field(default_factory=list)
+
+    @property
+    def has_scenarios(self) -> bool:
+        return len(self.problem.scenarios.body) > 0
 
     def verified(self, rows: list[FormRows]) -> Answer:
         """An answer whose point, if it has one, meets all probabilities."""
         first = answer = self.solve(rows)
-        missed = self.missed(answer.outcome.best)
+        missed = self._missed(answer.outcome.best)
         if not missed:
             return answer
         for factor in _TIGHTENINGS:
@@ -67,31 +72,29 @@ class Programs:
             outcome = answer.outcome
             if outcome.best is None:
                 break
-            missed = self.missed(outcome.best)
+            missed = self._missed(outcome.best)
             if not missed:
                 # Only the first solve was of the rows as given, so only its bound is one.
                 bound, ending = first.outcome.bound, outcome.ending
-                is_near = self.is_near(outcome.best.objective, bound, outcome.best.x)
-                if ending is Ending.OPTIMAL and not is_near:
+                if ending is Ending.OPTIMAL and not self.is_near(outcome.best, bound):
                     ending = Ending.FEASIBLE
                 return replace(answer, outcome=replace(outcome, ending=ending, bound=bound))
         note = f"The engines' points miss the probability of {missed[0].name} by their own error."
-        ending = answer.outcome.ending if answer.outcome.ending in LIMITS else Ending.NOT_FOUND
+        ending = answer.outcome.ending if answer.outcome.ending.is_limit else Ending.NOT_FOUND
         return replace(
             first, outcome=replace(first.outcome, ending=ending, best=None, notes=[note])
         )
 
-    def missed(self, best: Recount | None) -> list[Form]:
+    def _missed(self, best: Recount | None) -> list[Form]:
         return [form for form in self.forms if best is not None and not form.holds(best.x)]
 
-    def is_near(self, objective: float, bound: float, x: Array) -> bool:
-        """Whether the objective at `x` exceeds the bound by no more than the gap."""
+    def is_near(self, plan: Recount, bound: float) -> bool:
+        """Whether the plan's objective exceeds the bound by no more than the gap."""
         program = self.problem.program
-        gap = self._gap or GAP
-        if program.has_integers:
-            gap += GAP  # The plan and the bound each come from a search with its own gap.
-        terms = float(abs(program.objective.cost) @ abs(x))
-        return objective - bound <= gap * max(abs(objective), _SHARE_OF_TERMS * terms)
+        # With integers, the plan and the bound each come from a search with its own gap.
+        gap = self.gap + GAP * program.has_integers
+        terms = float(abs(program.objective.cost) @ abs(plan.x[: len(program.variables)]))
+        return plan.objective - bound <= gap * max(abs(plan.objective), _SHARE_OF_TERMS * terms)
 
     def solve(self, rows: list[FormRows]) -> Answer:
         outcome, width = self._outcome(rows), len(self.problem.variables)
@@ -108,21 +111,18 @@ class Programs:
         if any(own.cones for own in rows) and not self.has_scenarios:
             extended = with_rows(self.problem, rows, lifted=False)
             if conic.takes(extended.program):
-                outcome = self._run(_solve_conic, extended, chooses)
+                outcome = self._run(partial(_solve_conic, self.gap), extended, chooses)
                 if outcome.ending is not Ending.NOT_FOUND:
                     return outcome
         extended = with_rows(self.problem, rows, lifted=True)
         # The shares need a bound, and perhaps binaries, which not every method offers.
         is_direct = extended.program.is_convex_quadratic or extended.program.has_integers
         is_direct &= chooses and not self.has_scenarios and not self.problem.program.has_integers
-        return self._run(_solve_directly if is_direct else self._method, extended, chooses)
+        method = partial(_solve_directly, self.gap) if is_direct else self.method
+        return self._run(method, extended, chooses)
 
     def _run(self, method: Method, extended: Problem, chooses: bool) -> Outcome:
-        def noting_gap(run: Run, options: Options) -> Ending | None:
-            self._gap = getattr(options, "gap", None)
-            return method(run, options)
-
-        outcome = self._execute(noting_gap, extended)
+        outcome = self.execute(method, extended)
         near = outcome.nearest
         if not chooses or outcome.ending is not Ending.NOT_FOUND or near is None:
             return outcome
@@ -131,11 +131,12 @@ class Programs:
         x = near.x[: len(self.problem.variables)]
         if near.violation > _LARGEST_MISS or not recount(self.problem, x).feasible:
             return outcome
-        is_near = self.is_near(near.objective, outcome.bound, x)
+        is_near = self.is_near(near, outcome.bound)
         return replace(outcome, ending=Ending.OPTIMAL if is_near else Ending.FEASIBLE, best=near)
 
 
 def _tightened(own: FormRows, form: Form, x: Array, factor: float) -> FormRows:
+    """The rows, tighter by `factor` times the amount by which `x` misses the form."""
     x = x[: form.rows.body.width]
     if own.choices is None:
         excess = np.maximum(form.rows.excess(x, own.thresholds), 0.0)
@@ -145,28 +146,25 @@ def _tightened(own: FormRows, form: Form, x: Array, factor: float) -> FormRows:
     return replace(own, choices=replace(own.choices, budget=budget))
 
 
-def _solve_conic(run: Run, options: Options) -> Ending | None:
+def _solve_conic(gap: float, run: Run, _: Options) -> Ending | None:
     run.say("Each chance constraint has a closed form, so Clarabel solves a cone program.")
     with run.phase("cone"):
-        solution = conic.solve(run.problem.program, run.clock)
-        return _ending(run, solution, getattr(options, "gap", None) or GAP)
+        return _ending(run, conic.solve(run.problem.program, run.clock), gap)
 
 
-def _solve_directly(run: Run, options: Options) -> Ending | None:
+def _solve_directly(gap: float, run: Run, _: Options) -> Ending | None:
     run.say("Each row has a closed form, so one program chooses the plan and the rows' risks.")
-    program = run.problem.program
     # A plan and a bound come from two such programs, so each gets a part of the gap.
-    gap = (getattr(options, "gap", None) or GAP) / 4
+    limits = Limits(gap=gap / 4, nodes=_MOST_NODES, tolerance=ENGINE_ERROR)
     with run.phase("shares"):
-        solution = run.engine().solve(
-            program, Limits(gap=gap, nodes=_MOST_NODES, tolerance=ENGINE_ERROR)
-        )
-        return _ending(run, solution, gap)
+        return _ending(run, run.engine().solve(run.problem.program, limits), limits.gap)
 
 
 def _ending(run: Run, solution: Solution, gap: float) -> Ending | None:
+    if solution.status is Status.INFEASIBLE:
+        return Ending.INFEASIBLE
     if solution.x is None:
-        return _PROOFS.get(solution.status)
+        return Ending.UNBOUNDED if solution.status is Status.UNBOUNDED else None
     run.forget_start()
     run.record(solution.x)
     run.bound = solution.bound

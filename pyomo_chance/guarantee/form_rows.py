@@ -10,6 +10,7 @@ from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.algebra.shape import norm
 from pyomo_chance.algebra.terms import Terms
 from pyomo_chance.guarantee.risk_shares import RESERVE, Choices
+from pyomo_chance.guarantee.subsets import with_columns
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Variables
 from pyomo_chance.reader.known_laws import KnownRows
@@ -77,7 +78,7 @@ class Form:
         return "product form" if self.shares_risk and self.rows.is_independent else "closed form"
 
     def at_full_risk(self) -> FormRows:
-        """Each random number may spend the whole risk. For a joint form that is a relaxation."""
+        """The rows if each random number gets the whole risk, which relaxes a joint form."""
         thresholds = self.rows.thresholds(self.risk)
         if self.rows.cones and not self.shares_risk and thresholds[0] > 0:
             # An interior-point method ends on either side of a cone, by its own error.
@@ -94,14 +95,9 @@ def with_rows(problem: Problem, forms: list[FormRows], lifted: bool) -> Problem:
     moves = [added.choose(form) for form in forms]
     for form, move in zip(forms, moves):
         added.add(form, move)
-    program = problem.program
-    if added.variables:
-        parts = zip(*(vars(part).values() for part in added.variables))
-        program = program.with_variables(Variables(*map(np.concatenate, parts)))
-    program = program.with_constraints(*added.constraints)
-    scenarios = replace(problem.scenarios, bodies=problem.scenarios.bodies.widened(added.width))
-    public = np.append(problem.owner < 0, np.ones(added.width - len(problem.variables), dtype=bool))
-    return replace(problem, program=program, scenarios=scenarios, public=public)
+    parts = zip(*(vars(part).values() for part in added.variables))
+    wide = with_columns(problem, Variables(*map(np.concatenate, parts)))
+    return replace(wide, program=wide.program.with_constraints(*added.constraints))
 
 
 class _Additions:
@@ -110,7 +106,7 @@ class _Additions:
     def __init__(self, problem: Problem, lifted: bool) -> None:
         self._start, self._lifted = problem.variables.start, lifted
         self.width = len(problem.variables)
-        self.variables: list[Variables] = []
+        self.variables = [Variables.of(0)]
         self.constraints: list[Constraints] = []
 
     def choose(self, form: FormRows) -> Sparse | None:
@@ -135,6 +131,7 @@ class _Additions:
         return sp.csr_array(unit_rows(form.rows.event, events, form.scales) @ steps)
 
     def add(self, form: FormRows, move: Sparse | None) -> None:
+        """Add the form's rows. `move` is what `choose` returned for it."""
         rows, cones = form.rows, form.cones
         factors = np.append(form.thresholds, 0.0)[rows.event]
         limit = rows.limit - form.margins - factors * rows.scale

@@ -1,10 +1,9 @@
 """Let tested constraints that share no variable stop at positions of their own on the path.
 
 Each group of constraints is tested on its own variables alone, so one that fails early does not
-hold back the others. The groups share the chance of error.
+hold back the others. The groups share the chance of error evenly, by Boole's inequality.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,11 +13,15 @@ from scipy.sparse.csgraph import connected_components
 from pyomo_chance.algebra.arrays import Array, Sparse, unit_rows, widened
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.guarantee.path import Path
-from pyomo_chance.guarantee.subsets import has_convex_scenarios, with_columns, with_scenarios
-from pyomo_chance.guarantee.tightening import Tightening
+from pyomo_chance.guarantee.subsets import (
+    has_convex_scenarios,
+    started_at,
+    with_columns,
+    with_scenarios,
+)
+from pyomo_chance.guarantee.tightening import Solve, Tightening
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Variables
-from pyomo_chance.problem.recount import Recount
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +46,7 @@ class Groups:
 
     @staticmethod
     def of(tightening: Tightening) -> "Groups":
-        """The groups that the training scenarios show."""
+        """The connected components of the constraints and columns in the training scenarios."""
         problem, numbers = tightening.problem, tightening.numbers
         if len(numbers) == 1:
             return Groups.single(tightening)
@@ -72,11 +75,7 @@ class Groups:
         return [[*range(0, last, path.steps), last] for last in lasts]
 
     def best_in_hulls(
-        self,
-        path: Path,
-        points: list[list[int]],
-        untested: Problem,
-        solve: Callable[[Problem], Recount | None],
+        self, path: Path, points: list[list[int]], untested: Problem, solve: Solve
     ) -> Array | None:
         """The best plan in which each group's columns are a convex combination of its points."""
         width, sizes = len(untested.variables), [len(own) for own in points]
@@ -89,8 +88,9 @@ class Groups:
         ties = sp.hstack([unit_rows(every, width), -mixes], format="csr")
         sums = sp.csr_array((np.ones(len(group)), (group, np.arange(width, total))))
         safest = np.diff(group, prepend=-1) * 1.0
-        started = replace(untested, program=untested.program.started_at(path.at(0)))
-        wide = with_columns(started, Variables.of(len(group), 0, 1, safest))
+        wide = with_columns(
+            started_at(untested, path.at(0)), Variables.of(len(group), 0, 1, safest)
+        )
         program = wide.program.with_constraints(
             Constraints.equal(Functions(sp.csr_array(ties)), 0),
             Constraints.equal(Functions(sums), 1),

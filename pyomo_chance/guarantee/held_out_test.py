@@ -31,12 +31,16 @@ from pyomo_chance.guarantee.training import SHARE_OF_TIME, Solver, Trained, Trai
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.recount import Recount, recount
 
-# The share of a test's draws on which its speed is measured, with draws of their own.
+# Under a time limit, the test's speed is first measured on this share of its number of draws.
 _REHEARSAL = 0.02
 
 
 class HeldOutTest:
-    """One solve with a held-out test. The order statistics are plain constraints to it."""
+    """One solve with a held-out test. It treats the order statistics as plain constraints.
+
+    The path, the groups and the number of trials are all fixed before `_test` sees a held-out
+    scenario. The guarantee rests on that.
+    """
 
     def __init__(
         self,
@@ -64,9 +68,9 @@ class HeldOutTest:
             candidates.path_around(trained, self._training, tightening)
         )
         self._note_time("path")
-        # The counts are settled first, since a test that picks its own end is not exact.
         trials, groups = self._trials(path), Groups.of(tightening)
         targets = [source.target.sharing(1 / len(groups)) for source in self._sources]
+        # With too few trials for its share of the error, a group could never pass.
         if any(target.allowed_failures(count) < 0 for target, count in zip(targets, trials)):
             groups, targets = Groups.single(tightening), [s.target for s in self._sources]
         if groups.by_hull:
@@ -132,7 +136,7 @@ class HeldOutTest:
             return groups.advanced(path, points, common, tightening)
         untested, solver = tightening.untested, self._training.solver
         method = solver.training if untested.scenarios.budgets.any() else solver.enforcing
-        solve = self._training.solving(method, trained, SHARE_OF_TIME)
+        solve = self._training.solving(method, trained)
         x = groups.best_in_hulls(path, points, untested, solve)
         if x is None or not tightening.is_feasible(x) or objective(x) >= objective(found[0]):
             return found
@@ -175,25 +179,32 @@ class HeldOutTest:
         return [counts.get(source.supply, source.trials) for source in self._sources]
 
     def _affordable_trials(self, source: Draws, path: Path) -> int:
+        """Rehearse on other draws, since a test that picks its own end is not exact."""
         clock, given = self._clock, self._task.reading.variables
         if not clock.limited:
             return source.trials
-        began, count = clock.elapsed, max(int(_REHEARSAL * source.trials), 1)
-        batches = source.batches(count, Purpose.REHEARSAL, self._task.reading)
-        judges = (Judge.of_reading(batch, given, clock) for batch in batches)
         allowed = source.target.allowed_failures(source.trials)
-        if not self._recourse.any() and has_convex_scenarios(self._part([source.target.number])):
-            # A bisection's time does not grow with the draws, so it must not be scaled up.
+        if has_convex_scenarios(self._part([source.target.number])):
+            # A bisection's time hardly grows with the draws, so it must not be scaled up.
             path = replace(path, joined=[False] * len(path.joined))
-        fixed_sequence.test(path, len(path), judges, source.trials, allowed)
-        seconds = SHARE_OF_TIME * clock.remaining / len(self._sources)
-        affordable = int(count * seconds / (clock.elapsed - began))
-        return max(min(affordable, source.trials), source.supply.least_trials())
+        count = max(int(_REHEARSAL * source.trials), 1)
+        while True:
+            began = clock.elapsed
+            batches = source.batches(count, Purpose.REHEARSAL, self._task.reading)
+            judges = (Judge.of_reading(batch, given, clock) for batch in batches)
+            fixed_sequence.test(path, len(path), judges, source.trials, allowed)
+            seconds = SHARE_OF_TIME * clock.remaining / len(self._sources)
+            affordable = int(count * seconds / (clock.elapsed - began))
+            # A short rehearsal is mostly overhead, so it is repeated if a far longer one fits.
+            longer = source.supply.pilot_count(affordable)
+            if affordable >= source.trials or longer < 2 * count:
+                return max(min(affordable, source.trials), source.supply.least_trials())
+            count = longer
 
     def _judges(
         self, source: Source, trials: int, given: list[Any], foreign: Array | None
     ) -> Iterator[Judge]:
-        """A scenario that depends on a `foreign` variable among `given` counts as failed."""
+        """A judge for each held-out batch. A scenario that uses a `foreign` variable fails."""
         if isinstance(source, Draws):
             for batch in source.batches(trials, Purpose.TEST, self._task.reading):
                 problem = batch.with_only_declared_recourse()
@@ -219,7 +230,7 @@ class HeldOutTest:
         return np.where(self._recourse, judge.completed(point), point)
 
     def _without_answer(self, trained: Trained | None) -> Outcome:
-        """The training problem is not the true one, so its ending proves nothing."""
+        """The outcome if training found no plan. Its problem is not the true one, so no proof."""
         ending = Ending.TIME_LIMIT if trained is None else trained.outcome.ending
         if ending in (Ending.TIME_LIMIT, Ending.ITERATION_LIMIT):
             return self._outcome(ending, None, [])

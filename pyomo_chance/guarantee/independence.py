@@ -8,13 +8,12 @@ from scipy.special import ndtri
 
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.declaration.template import Survey
+from pyomo_chance.guarantee.binomial import SURE
 from pyomo_chance.guarantee.sources import Target
 from pyomo_chance.guarantee.splitting import scenario_table
 from pyomo_chance.problem.problem import Problem
 
-# Independent rows get a warning for about this share of all tables.
-_FALSE_ALARMS = 1e-4
-# A weaker correlation of neighbours changes the variance of a count too little to speak of.
+# A weaker correlation between neighbouring rows hardly changes the variance of a count.
 _NOTICED_CORRELATION = 0.2
 # A long table is judged by its first rows, which show any correlation that matters.
 _MOST_ROWS = 10_000
@@ -24,18 +23,18 @@ def warn_of_correlation(tables: list[Target], problem: Problem, survey: Survey) 
     """Warn once for each component whose rows repeat, or are clearly correlated with the next."""
     for _, indices in groupby(tables, lambda target: id(target.chance.parent_component())):
         targets = list(indices)
-        series = _series(targets, problem, survey)
+        series, component = _series(targets, problem, survey), targets[0].chance.parent_component()
         columns = sum(rows.shape[1] for rows in series)
         if (distinct := _resampled_from(targets[0], series[0])) is not None:
-            targets[0].chance.parent_component().warn_once(
+            component.warn_once(
                 "independence",
                 f"confidence= needs independent samples, but these repeat {distinct:,} rows with"
                 " their labels, as resampling does. The certificate would claim too much, so pass"
                 " each observation once.",
             )
-        found = max((neighbour_correlation(rows, columns) for rows in series), key=abs)
+        found = max((_neighbour_correlation(rows, columns) for rows in series), key=abs)
         if found:
-            targets[0].chance.parent_component().warn_once(
+            component.warn_once(
                 "independence",
                 "confidence= needs independent samples, but neighbouring ones have a correlation"
                 f" of {found:.2f}, so the certificate may claim too much. Thin them, as in"
@@ -54,11 +53,11 @@ def _resampled_from(target: Target, rows: Array) -> int | None:
     return len(first) if are_copies else None
 
 
-def neighbour_correlation(rows: Array, columns: int) -> float:
+def _neighbour_correlation(rows: Array, columns: int) -> float:
     """The strongest rank correlation between neighbours in a column; 0 if none is clear.
 
-    `columns` is the number of columns that are looked at in all. A table that is sorted by a column
-    or by its totals says nothing about how its rows were drawn.
+    `columns` is the number of columns that are tested in all, which share the chance of a false
+    alarm. A table that is sorted by a column or by its totals says nothing about how it was drawn.
     """
     rows = rows[:, (rows != rows[:1]).any(axis=0)]
     steps = np.diff(np.column_stack([rows, rows.sum(axis=1)]), axis=0)
@@ -68,9 +67,9 @@ def neighbour_correlation(rows: Array, columns: int) -> float:
     ranks = np.column_stack([_centred_ranks(column) for column in rows.T])
     products = ranks[1:] * ranks[:-1]
     correlation = products.sum(axis=0) / (ranks**2).sum(axis=0)
-    # Its own products measure the sum's spread, so two rare events in a row raise no alarm.
+    # The standard error comes from the products, so two rare events in a row raise no alarm.
     error = np.sqrt((products**2).sum(axis=0))
-    is_clear = abs(products.sum(axis=0)) > -ndtri(_FALSE_ALARMS / (2 * columns)) * error
+    is_clear = abs(products.sum(axis=0)) > -ndtri((1 - SURE) / (2 * columns)) * error
     found = correlation[is_clear & (abs(correlation) >= _NOTICED_CORRELATION)]
     return float(max(found, key=abs, default=0.0))
 

@@ -6,7 +6,6 @@ No line joins two integer plans, so the test can only stop at one that is in its
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -15,7 +14,10 @@ from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.core.budget import WORK
 from pyomo_chance.core.options import Options
 from pyomo_chance.core.run import Method, Run
-from pyomo_chance.guarantee.tightening import Tightening
+from pyomo_chance.guarantee.binomial import SURE_ERRORS
+from pyomo_chance.guarantee.path import SAFE_SHARE
+from pyomo_chance.guarantee.subsets import started_at, with_allowances
+from pyomo_chance.guarantee.tightening import Solve, Tightening
 from pyomo_chance.heuristics.first_point import quick_answer
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.recount import Recount, recount
@@ -24,14 +26,8 @@ from pyomo_chance.search.finish import branch_briefly
 from pyomo_chance.subproblems.starts import presolved
 from pyomo_chance.subproblems.subproblem import Subproblem
 
-Solve = Callable[[Problem], Recount | None]
-
-# The training scenarios of a constraint. With this many, a move still takes only milliseconds.
+# The most training scenarios. With this many, a move still takes only milliseconds.
 MOST_SCENARIOS = 20_000
-# The test rarely stops more than this many standard errors from the level that training aims at.
-_REACH = 4.0
-# The first plan is at least this safe, since a time limit can leave the test far fewer draws.
-_SAFE_LEVEL = 0.5
 # Next to the aim, plans are at least this many standard errors apart.
 _FINEST_STEP = 0.5
 # Lines of plans fill the gaps where a variable is continuous, so longer steps lose little.
@@ -43,7 +39,7 @@ _LEVEL_WORK = WORK / 4
 
 
 def suits(problem: Problem) -> bool:
-    """Whether counting alone can judge the plans of this model."""
+    """Whether this is an integer model that the searches which count scenarios can solve."""
     if not problem.program.has_integers or problem.has_variable_risk or problem.has_recourse:
         return False
     is_counted = problem.is_linear and not integer_start.has_continuous_rows(problem)
@@ -96,7 +92,9 @@ class _Levels:
         self._has_lines = integer_start.has_continuous_rows(self._problem)
         steps = _STEP_WITH_LINES if self._has_lines else _FINEST_STEP
         self._step = min(steps * self._error, _COARSEST_STEP)
-        self._safe_level = min(1 - _REACH * self._error, _SAFE_LEVEL)
+        # The test rarely stops further than this from the level 1, which training aims at.
+        self._reach = SURE_ERRORS * self._error
+        self._safe_level = min(1 - self._reach, SAFE_SHARE)
 
     def is_safe(self, x: Array) -> bool:
         return self._level(x) <= self._safe_level or math.isclose(self._level(x), self._safe_level)
@@ -108,7 +106,7 @@ class _Levels:
         lowest, level = max(self._safe_level, 0.0), self._level(x)
         safest = self._search(self._at(lowest, x))
         found = [] if safest is None else [safest.x]
-        while level > 1 - _REACH * self._error:
+        while level > 1 - self._reach:
             level -= max(self._step, (1 - level - self._error) / 2)
             best = self._search(self._at(level, x)) if level > lowest else None
             if best is None:
@@ -118,8 +116,8 @@ class _Levels:
         return found
 
     def cheaper_than(self, answer: Array) -> list[Array]:
-        """From the highest level that may pass downwards, while the plans beat `answer`."""
-        found, level, objective = [], 1 + _REACH * self._error, self._problem.objective_at
+        """Plans that beat `answer`, from the highest level that may pass downwards."""
+        found, level, objective = [], 1 + self._reach, self._problem.objective_at
         while level > 1 + self._step / 2:
             best = self._search(self._at(level, answer))
             if best is None or best.objective >= objective(answer):
@@ -140,7 +138,7 @@ class _Levels:
         return kept
 
     def with_lines(self, found: list[Array]) -> list[Array]:
-        """Before each plan, the one with its integers that is as safe as the plan before it.
+        """Precede each plan by one with the same integers and the level of the plan before.
 
         A line joins those two, so the test can stop anywhere between the levels.
         """
@@ -158,13 +156,8 @@ class _Levels:
         return float((self._tightening.failing(x) / self._allowances).max())
 
     def _at(self, level: float, start: Array) -> Problem:
-        problem = replace(self._problem, program=self._problem.program.started_at(start))
-        for number, allowance in zip(self._tightening.numbers, self._allowances):
-            count = len(problem.scenarios.chances[number])
-            # Halfway from the aim to certain failure, a higher level has nothing to offer.
-            failing = min(level * allowance, (allowance + count) / 2)
-            problem = problem.at_risk(number, failing / count)
-        return problem
+        problem = started_at(self._problem, start)
+        return with_allowances(problem, self._tightening.numbers, level * self._allowances)
 
 
 def _search_from_start(run: Run, _: Options) -> None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.algebra.arrays import Array, zeros
 from pyomo_chance.core.outcome import Ending, Outcome
 from pyomo_chance.data.samples import Samples
 from pyomo_chance.declaration.template import Survey
@@ -17,7 +17,7 @@ from pyomo_chance.guarantee.certificate import ORDER_STATISTIC, Certificate
 from pyomo_chance.guarantee.sources import Target
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.recount import Recount
-from pyomo_chance.reader.known_laws import affine_row
+from pyomo_chance.reader.affine_rows import affine_rows
 from pyomo_chance.reader.reader import Reading
 
 
@@ -31,7 +31,7 @@ class OrderStatistic:
 
     @staticmethod
     def of(target: Target, severity: Array, rows: Array) -> "OrderStatistic":
-        """As many samples may be more severe as may fail in a binomial test."""
+        """Choose the sample with as many more severe ones as a binomial test lets fail."""
         ranked = np.argsort(-severity[rows], kind="stable")
         return OrderStatistic(target, rows, int(ranked[target.allowed_failures(len(rows))]))
 
@@ -68,19 +68,20 @@ class Ranking:
         return -scenarios.limit[rows] if body[0] == body[1] else self._of_one_factor(target)
 
     def _of_one_factor(self, target: Target) -> Array | None:
-        """For a row that is affine in one entry, with a slope whose sign the bounds settle."""
-        chance = target.chance
-        if len(self._survey.template(chance).symbols) != 1:
+        """The severity of a row that is affine in one entry, if the bounds fix its slope's sign."""
+        chance, template = target.chance, self._survey.template(target.chance)
+        if len(template.symbols) != 1 or template.recourse:
             return None
-        row = affine_row(chance, self._survey)
-        if row is None or len(row.positions) != 1:
+        row = affine_rows(chance, self._survey)
+        if row is None or len(row.limit) != 1 or len(row.positions) != 1:
             return None
-        columns = [self._columns.get(id(row.variables[k])) for k in row.slopes.indices]
+        slopes = row.slopes.get(0, zeros(1, len(row.variables)))
+        columns = [self._columns.get(id(row.variables[k])) for k in slopes.indices]
         if None in columns:
             return None
         variables = self._problem.variables.take(np.array(columns, dtype=int))
-        ends = row.slopes.data * np.array([variables.lower, variables.upper])
-        least, most = (row.constants[0] + end.sum() for end in np.sort(ends, axis=0))
+        ends = slopes.data * np.array([variables.lower, variables.upper])
+        least, most = (row.constants[0, 0] + end.sum() for end in np.sort(ends, axis=0))
         if least < 0 < most:
             return None
         entry = chance.declaration.samples.column(int(row.positions[0]), chance.name)
@@ -100,7 +101,7 @@ def kept(ordered: list[OrderStatistic], problem: Problem) -> Array:
 
 
 def without_proofs(outcome: Outcome) -> Outcome:
-    """The problem with order statistics is not the true one, so its ending proves nothing."""
+    """The outcome without its bound or proof, which hold only for the enforced samples."""
     outcome = replace(outcome, bound=-math.inf)
     if outcome.ending in (Ending.OPTIMAL, Ending.LOCAL):
         return replace(outcome, ending=Ending.FEASIBLE)

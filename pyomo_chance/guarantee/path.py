@@ -6,6 +6,9 @@ from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.guarantee.subsets import has_convex_scenarios
 from pyomo_chance.problem.problem import Problem
 
+# The test should start at a plan that uses at most this share of each risk on the training
+# scenarios, since nothing is certified if the first plan fails.
+SAFE_SHARE = 0.5
 # The steps along a line with convex rows. They cost little, since a bisection judges them.
 _CONVEX_STEPS = 128
 # With other rows, each step judges every scenario.
@@ -44,7 +47,7 @@ class Path:
 
     @property
     def is_convex(self) -> bool:
-        """Whether it is for scenarios that hold between two plans at which they hold."""
+        """Whether it was made for convex scenarios, on which a line is judged by bisection."""
         return self.steps == _CONVEX_STEPS
 
     def starting_at(self, position: int) -> "Path":

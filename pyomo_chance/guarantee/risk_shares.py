@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.data.laws import Law
+from pyomo_chance.problem.tolerances import MIP_ERROR
 from pyomo_chance.reader.known_laws import KnownRows
 
 # Neighbouring breakpoints differ in their probability by this factor. A chord between them then
@@ -22,8 +23,6 @@ _LEAST_SHARE = 0.01
 _PARTS = 8
 # A cost that rises above a chord by less than this is convex but for rounding.
 _CONCAVITY = 1e-9
-# A smaller weight of a breakpoint is an engine's noise.
-_NO_WEIGHT = 1e-7
 # The share of the budget that is left unspent, so that an engine's error does not exceed it.
 RESERVE = 1e-7
 
@@ -57,6 +56,7 @@ class _Curve:
 
     @cached_property
     def upper(self) -> Array:
+        """The costs at the breakpoints, whose chords overstate a convex cost."""
         return self.cost(self.points)
 
     @cached_property
@@ -77,7 +77,7 @@ class _Curve:
 
     @cached_property
     def lower(self) -> Array:
-        """Costs with which the breakpoints admit every threshold that the true cost admits."""
+        """Costs at the breakpoints that understate the true cost, and so give a relaxation."""
         if len(self.points) == 1:
             return np.zeros(1)
         if not self.is_convex:  # The cost falls, so it is least just before the next breakpoint.
@@ -92,9 +92,7 @@ class _Curve:
     def refined(self, used: Array) -> "_Curve":
         """With more breakpoints on both sides of those of the mask."""
         beside = used[:-1] | used[1:]
-        new = np.linspace(self.points[:-1][beside], self.points[1:][beside], _PARTS + 1)[
-            1:-1
-        ].ravel()
+        new = self._inside[0][beside, 1:-1].ravel()
         if self.law.step and len(new):
             new = self.law.quantile(self.law.above(new))  # the steps at or below them
         if used[-1]:
@@ -146,14 +144,14 @@ class Shares:
         found = []
         for curve, own in zip(self._curves, self._split(weights)):
             found.append(
-                own @ curve.points if curve.is_convex else curve.points[own > _NO_WEIGHT][-1]
+                own @ curve.points if curve.is_convex else curve.points[own > MIP_ERROR][-1]
             )
         return np.array(found)
 
     def refine(self, weights: Array) -> None:
         """Add breakpoints around those that have a weight."""
         pairs = zip(self._curves, self._split(weights))
-        self._curves = [curve.refined(own > _NO_WEIGHT) for curve, own in pairs]
+        self._curves = [curve.refined(own > MIP_ERROR) for curve, own in pairs]
 
     def _split(self, weights: Array) -> list[Array]:
         return np.split(weights, np.cumsum([len(curve.points) for curve in self._curves])[:-1])

@@ -10,10 +10,10 @@ from pyomo_chance.algebra.arrays import Array
 
 # A column with at most this many values, such as a switch or a code, has none between them.
 _FEW_VALUES = 6
-# A value is a point mass if it occurs this many times as often as a value next to it.
+# A value is a point mass if it occurs this many times as often as a neighbouring value.
 _MASS = 3
-# A column reaches past its extreme by as much as that extreme is past this many others. That
-# leaves a long tail long, and keeps a bounded column near its bounds.
+# New values pass a column's extreme by at most the range of its outermost values, this many. So a
+# long tail stays long, and a bounded column stays near its bounds.
 _TAIL = 10
 
 

@@ -1,4 +1,9 @@
-"""Where a tested chance constraint gets its training scenarios, and those that are held out."""
+"""Where a tested chance constraint gets its training scenarios, and those that are held out.
+
+One rule sizes every sample. The relative error of a risk depends on the expected number of
+*failures*, so a step wants `failures / risk` scenarios. It gets fewer if those would take too many
+*numbers*, a repeatable measure of memory and time, but never so few that hardly any fail.
+"""
 
 import enum
 import math
@@ -11,48 +16,46 @@ import numpy as np
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.data.samples import Samples
 from pyomo_chance.declaration.template import Survey, stand_in
+from pyomo_chance.engines.engine import SIZE_OF_A_CALL
 from pyomo_chance.guarantee import binomial, smoothing
 from pyomo_chance.guarantee.subsets import has_convex_scenarios
 from pyomo_chance.problem.problem import Problem
+from pyomo_chance.reader.parsing.memory import NUMBERS_PER_ROW
 from pyomo_chance.reader.reader import Reading, read_alone
 
-DEFAULT_CONFIDENCE = 0.99
-# Training draws enough scenarios for this many to fail, which fixes the risk to about 2%.
+# The confidence of a `distribution=` that is declared without one.
+_DEFAULT_CONFIDENCE = 0.99
+
+# A test draws enough for this many failures, and then gives away about 1% of the risk.
+_TESTED_FAILURES = 50_000
+# A test with fewer failures than this gives away more than half of the risk.
+_LEAST_TESTED_FAILURES = 20
+# Training and the pilot draw enough for this many failures, which measures a risk to about 2%.
 _DRAWN_FAILURES = 2000
-# A draw is far dearer in training, where it helps only the plan's shape, so the test gets more.
-_TESTED_PER_TRAINED = 4
-# Bootstrapped scenarios soon know no more than the rows that they come from, so fewer will do.
+# A bootstrap knows no more than the rows that it comes from, so it gets fewer.
 _BOOTSTRAPPED_FAILURES = 500
 # With fewer failures than this, a training solve cannot see where the quantile is.
 _LEAST_FAILURES = 10
-# With more tested constraints than this, they share the scenarios that the solver can take.
+# A solver takes this many constraints with all the scenarios that it is quick on. More share them.
 _FULL_TABLES = 3
-# A test in which this many draws fail gives away about 1% of the risk.
-_TESTED_FAILURES = 50_000
-# One with fewer than this gives away more than half.
-_LEAST_TESTED_FAILURES = 20
-# A pilot in which this many draws may fail can tell that a plan at 80% of the risk is safe.
-_PILOT_FAILURES = 400
-# A scenario takes a number for each coefficient, and this many more for each row.
-_ROW_OVERHEAD = 3
+# Only the test's draws decide the certified risk, so it gets at least this many for each other one.
+_TESTED_PER_TRAINED = 4
+
 # The numbers that one training solve or one batch of draws holds in memory.
 _NUMBERS_AT_ONCE = 4_000_000
-# The numbers that the smoothed quantile trains on in a second, on a slow machine.
+# The numbers that the smoothed quantile trains on in a second of a time limit, on a slow machine.
 _NUMBERS_PER_SECOND = 1_000_000
-# The numbers that a test draws and judges in a few seconds.
+# The numbers that a test draws and judges, which takes a few seconds.
 _NUMBERS_TESTED = 50_000_000
-# Those of about a minute. A risk that needs more is refused.
+# A risk is refused if even its smallest test needs more numbers, about a minute's worth.
 _MOST_NUMBERS = 500_000_000
-# However small its rows are, a test takes no more draws, since a sampler has its own cost.
+# It is also refused if that test needs more draws, since a sampler has a cost of its own.
 _MOST_DRAWS = 10_000_000
-# The draws that the tests of several indices share take at most 160 MB.
-_NUMBERS_KEPT = 20_000_000
 # Judging a scenario with recourse takes this many times as long as evaluating its rows.
 _RECOURSE_FACTOR = 20
-# The call of an engine takes as long as evaluating this many numbers.
-_RECOURSE_CALL = 2500
-# Where no bisection spares the steps of a path, a test takes this many times as long.
+# A test of nonconvex rows takes this many times as long, since it cannot bisect the path.
 _NONCONVEX_FACTOR = 10
+
 # Two calls of a sampler that agree in this many rows are no accident.
 _REPEATED_ROWS = 100
 
@@ -60,7 +63,7 @@ Made = TypeVar("Made")
 
 
 class Purpose(enum.IntEnum):
-    """Each has a stream of random numbers of its own."""
+    """What random numbers are for. Each purpose has an independent stream."""
 
     LOTS = 0
     TRAINING = 1
@@ -100,7 +103,7 @@ class Target:
 
     @property
     def confidence(self) -> float:
-        return float(self.chance.declaration.confidence or DEFAULT_CONFIDENCE)
+        return float(self.chance.declaration.confidence or _DEFAULT_CONFIDENCE)
 
     @property
     def _own_confidence(self) -> float:
@@ -110,7 +113,7 @@ class Target:
         return binomial.allowed_failures(trials, self.risk, self._own_confidence)
 
     def aim(self, trials: int) -> float:
-        """The risk at which a test on this many scenarios is likely to stop."""
+        """The risk to train for: that of the plan at which a test of this size should stop."""
         return (self.allowed_failures(trials) + 1) / (trials + 1)
 
     def fewest_trials(self, failures: int = 0) -> int:
@@ -143,7 +146,7 @@ class Target:
 
 
 class Load(NamedTuple):
-    """The numbers that one scenario takes, and the work of judging it in numbers of linear rows."""
+    """The numbers that one scenario takes in memory, and the cost of judging it in that unit."""
 
     size: float
     cost: float
@@ -151,16 +154,17 @@ class Load(NamedTuple):
     @staticmethod
     def of(problem: Problem) -> "Load":
         scenarios, bodies = problem.scenarios, problem.scenarios.bodies
-        numbers = bodies.entries + bodies.terms.matrix.nnz + _ROW_OVERHEAD * len(scenarios.body)
+        numbers = bodies.entries + bodies.terms.matrix.nnz + NUMBERS_PER_ROW * len(scenarios.body)
         size = max(numbers / len(scenarios), 1.0)
-        cost = _RECOURSE_FACTOR * size + _RECOURSE_CALL if problem.has_recourse else size
+        cost = _RECOURSE_FACTOR * size + SIZE_OF_A_CALL if problem.has_recourse else size
         return Load(size, cost if has_convex_scenarios(problem) else _NONCONVEX_FACTOR * cost)
 
 
 class Supply:
-    """The tables of one component. Its indices share them, since no test needs draws of its own.
+    """Sizes and draws the samples of one component.
 
-    `loads` covers all tested constraints of the model, since they share the budgets.
+    Its indices share them, since their tests need not be independent. `loads` covers all tested
+    constraints of the model, since they share the memory and the time.
     """
 
     def __init__(
@@ -171,7 +175,7 @@ class Supply:
         samples = self._chance.declaration.samples
         self._width = 1 if samples is None else len(samples.table.columns)
         self._risk = min(target.risk for target in targets)
-        self._cost = sum(load.cost for load in loads.values())
+        self._cost = max(sum(load.cost for load in loads.values()), self._width)
         self._size = max(sum(load.size for load in loads.values()), self._width)
         self._largest = max(*(loads[target].size for target in targets), self._width)
         self._share = min(_FULL_TABLES / len(loads), 1.0)
@@ -179,32 +183,30 @@ class Supply:
         self.survey = survey
 
     def training_count(self, failures: int, most: int) -> int:
-        """How many scenarios train a solver that is quick up to `most`."""
+        """How many scenarios train a solver that is quick on up to `most`."""
         least = _LEAST_FAILURES / self._risk
         wanted = max(min(failures / self._risk, self._share * most), least)
         room = max(_NUMBERS_AT_ONCE / self._size, min(least, _NUMBERS_AT_ONCE / self._largest))
         return math.ceil(min(wanted, room))
 
     def trainable(self, seconds: float) -> int:
-        """How many scenarios a method that only counts them can train on in this time."""
+        """How many scenarios the smoothed quantile can train on in this time."""
         return int(seconds * _NUMBERS_PER_SECOND / self._size)
 
     def planned_trials(self) -> int:
         """How many draws a test should have."""
         wanted = min(_TESTED_FAILURES / self._risk, _NUMBERS_TESTED / self._cost, _MOST_DRAWS)
-        if len(self._targets) > 1:
-            wanted = min(wanted, _NUMBERS_KEPT / self._width)
         return max(int(wanted), self.least_trials())
 
     def pilot_count(self, trials: int) -> int:
         """How many draws a pilot gets before a test on `trials` of them."""
-        return min(math.ceil(_PILOT_FAILURES / self._risk), trials // 4)
+        return min(math.ceil(_DRAWN_FAILURES / self._risk), trials // _TESTED_PER_TRAINED)
 
     def least_trials(self) -> int:
         return max(target.least_draws() for target in self._targets)
 
     def once(self, purpose: int, count: int, make: Callable[[np.random.Generator], Made]) -> Made:
-        """What `make` gives for this count, with the random numbers of this purpose."""
+        """The result of `make` on this purpose's stream, cached while the count stays the same."""
         if purpose not in self._last or self._last[purpose][0] != count:
             self._last[purpose] = count, make(stream(self._seed, purpose, self._number))
         return self._last[purpose][1]
@@ -220,11 +222,12 @@ class Supply:
         def drawn(rng: np.random.Generator) -> Iterator[Samples]:
             return (self.draw(rng, min(each, count - first)) for first in range(0, count, each))
 
-        if len(self._targets) > 1 and count * self._width <= _NUMBERS_KEPT:
+        if len(self._targets) > 1 and count * self._width <= _NUMBERS_TESTED:
             return self.once(purpose, count, lambda rng: list(drawn(rng)))
         return drawn(stream(self._seed, purpose, self._number))
 
     def refuse_repetition(self) -> None:
+        """Raise if the sampler ignores its generator, so that the test would see old draws."""
         rng = stream(self._seed, Purpose.REPETITION)
         first, second = (self.draw(rng, 2 * _REPEATED_ROWS).numbers() for _ in range(2))
         changes = (np.diff(np.nan_to_num(first), axis=0) != 0).sum(axis=0)
@@ -252,13 +255,15 @@ class Split:
         return int(self.held.sum())
 
     def training(self, most: int, smooth: bool) -> Samples | None:
-        """None for `scenarios=`, whose rule has already been called."""
+        """The kept rows, or with `smooth` their bootstrap.
+
+        None for `scenarios=`, whose rule has already been called.
+        """
         samples = self.target.chance.declaration.samples
         if samples is None:
             return None
-        count = max(
-            self.supply.training_count(_BOOTSTRAPPED_FAILURES, most) * smooth, len(self.kept)
-        )
+        wanted = self.supply.training_count(_BOOTSTRAPPED_FAILURES, most) if smooth else 0
+        count = max(wanted, len(self.kept))
 
         def make(rng: np.random.Generator) -> Samples:
             real = samples.take(self.kept)
@@ -282,7 +287,7 @@ class Draws:
         return self.supply.once(Purpose.TRAINING, count, lambda rng: self.supply.draw(rng, count))
 
     def batches(self, count: int, purpose: Purpose, like: Reading) -> Iterator[Reading]:
-        """`count` draws that no other purpose sees, a few at a time, with the sizes of `like`."""
+        """`count` draws that no other purpose sees, in batches. `like` sets the tolerances."""
         for samples in self.supply.batches(purpose, count):
             yield read_alone(self.target.chance, samples, self.supply.survey, like)
 

@@ -1,8 +1,8 @@
 """Split tables at random into training rows and held-out rows.
 
 A split that a seed alone decides holds out the same positions of every table, and those are no
-random sample of a sorted one. So the lots are seeded by the table's contents as well, and dealt to
-its rows in an order that their values give.
+random sample of a sorted one. So each row draws a random number, its lot, from a generator that is
+seeded by the table's contents as well. The rows draw in the order of their values.
 """
 
 import hashlib
@@ -17,7 +17,7 @@ from pyomo_chance.guarantee.sources import Purpose, Target, stream
 from pyomo_chance.guarantee.subsets import recourse_places
 from pyomo_chance.problem.problem import Problem
 
-# The share of a table that is held out. Training and testing both lose by the root of their rows.
+# The share of a table that is held out. The errors of training and test fall alike with their rows.
 _HELD_SHARE = 0.5
 # However small a table is, it must train on this share of the rows that its test needs.
 _LEAST_TRAINING = 0.25
@@ -41,7 +41,7 @@ class Lots:
 
 
 def split(tested: list[Target], others: list[Target], problem: Problem, seed: int) -> Lots:
-    """Hold out enough rows for each of `tested`. A row that tables share has one part in all."""
+    """Hold out enough rows for each of `tested`. A row that tables share is held out in all."""
     if not tested:
         return Lots({}, 0.0)
     counts = [_held_count(target) for target in tested]
@@ -101,7 +101,7 @@ def scenario_table(problem: Problem, number: int) -> Array:
 
 
 def _held_count(target: Target) -> int:
-    """About the held share, and just enough for the failures that it allows: no row is wasted."""
+    """The count near the held share that just allows some number of failures, so wastes no row."""
     total, least = len(target.chance.declaration.labels), target.fewest_trials()
     training = fewest_samples(target) - least
     if not has_enough(target):
@@ -138,7 +138,7 @@ def _drawn(targets: list[Target], problem: Problem, seed: int) -> dict[int, Arra
 
 
 def _table_of(target: Target) -> int:
-    """What tells tables apart. The indices of a component with samples have the same one."""
+    """The identity of the target's table, which the indices of a component with samples share."""
     declaration = target.chance.declaration
     return id(declaration if declaration.samples is None else declaration.samples)
 

@@ -1,5 +1,6 @@
-"""Problems with only some of their scenarios, or with further columns."""
+"""Variants of a problem: with some of its scenarios, other risks or further columns."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -39,6 +40,22 @@ def with_scenarios(problem: Problem, kept: Array) -> Problem:
     return replace(problem, scenarios=part, public=(owner < 0) | idle)
 
 
+def with_allowances(problem: Problem, numbers: list[int], allowances: Iterable[float]) -> Problem:
+    """The problem in which this many scenarios may fail, for the constraints at these positions.
+
+    No risk rises further than halfway to certain failure.
+    """
+    for number, allowance in zip(numbers, allowances):
+        chance = problem.scenarios.chances[number]
+        failing = min(allowance, (chance.allowance + len(chance)) / 2)
+        problem = problem.at_risk(number, failing / len(chance))
+    return problem
+
+
+def started_at(problem: Problem, x: Array) -> Problem:
+    return replace(problem, program=problem.program.started_at(x))
+
+
 def renumbered(problem: Problem) -> Problem:
     """The problem with its rows counted from zero, as a run expects them."""
     scenarios = problem.scenarios
@@ -76,4 +93,4 @@ def with_columns(problem: Problem, variables: Variables, cost: Array | float = 0
     bodies = problem.scenarios.bodies.widened(len(program.variables))
     public = np.append(problem.owner < 0, np.ones(len(variables), dtype=bool))
     scenarios = replace(problem.scenarios, bodies=bodies)
-    return replace(problem, program=program, scenarios=scenarios, public=public, written=None)
+    return replace(problem, program=program, scenarios=scenarios, public=public)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -22,13 +22,13 @@ _LEAST_SAMPLED_RISK = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """The chance constraints that are neither `exact` nor `tested` are plain sampled ones.
+    """A model to certify. Constraints that are neither `exact` nor `tested` are plain sampled ones.
 
     Attributes:
         reading: The model as it was declared, with all of its samples.
         risks: Risks that stand in for the declared ones, by the constraint's position.
         exact: The closed forms, by the constraint's position.
-        tested: The constraints that need a held-out test.
+        tested: The constraints that need an order statistic or a held-out test.
     """
 
     reading: Reading
@@ -55,11 +55,13 @@ class Task:
                     " moments. Give a positive risk."
                 )
         has_tests, has_samples = len(forms) < len(targets), len(targets) < len(reading.chances)
-        company = _Company(has_tests, has_samples, reading.problem.program.has_integers)
-        for target in targets:
-            form = forms.get(target.number)
-            if form is not None and _is_better_sampled(form, target, company):
-                del forms[target.number]
+        has_integers = reading.problem.program.has_integers
+        forms = {
+            number: form
+            for number, form in forms.items()
+            if not _can_sample(reading.chances[number])
+            or not _is_better_sampled(form, has_tests, has_samples, has_integers)
+        }
         tested = [target for target in targets if target.number not in forms]
         return Task(_at_risks(reading, risks), risks, forms, tested)
 
@@ -87,6 +89,7 @@ class Task:
 
     @property
     def plain(self) -> list[int]:
+        """The positions of the constraints whose risk is meant for their own scenarios."""
         chances = self.reading.chances
         return [
             number
@@ -130,28 +133,24 @@ def _can_sample(chance: Any) -> bool:
     return distribution is None or distribution.can_draw
 
 
-class _Company(NamedTuple):
-    """What else the model holds: tested constraints, plain sampled ones, and integer variables."""
-
-    tests: bool
-    samples: bool
-    integers: bool
-
-
-def _is_better_sampled(form: Form, target: Target, company: _Company) -> bool:
-    if not form.shares_risk or form.risk < _LEAST_SAMPLED_RISK or not _can_sample(target.chance):
+def _is_better_sampled(form: Form, has_tests: bool, has_samples: bool, has_integers: bool) -> bool:
+    """Whether to test a joint form on draws, given what else the model has."""
+    if not form.shares_risk or form.risk < _LEAST_SAMPLED_RISK:
         return False
     # The shares of cones take many solves, each of which would be a long search here.
-    if form.rows.cones and (company.tests or company.integers):
+    if form.rows.cones and (has_tests or has_integers):
         return True
     # Beside other scenarios, no binaries are added for the steps of a discrete law.
-    if (company.tests or company.samples) and any(law.step for law in form.rows.laws):
+    if (has_tests or has_samples) and any(law.step for law in form.rows.laws):
         return True
-    return company.tests and form.is_conservative
+    return has_tests and form.is_conservative
 
 
 def _recourse_of_labels(reading: Reading, target: Target, is_declared: Array) -> Array:
-    """The variables of one scenario each. If most scenarios have some, they need no block."""
+    """The mask of the recourse of a constraint with `scenarios=`: the variables of one scenario.
+
+    If most scenarios have such variables, they count even where no scenario's block declares them.
+    """
     problem = reading.problem
     owner = replace(rows_alone(problem), public=None).owner
     own = (owner >= 0) & scenarios_of(problem, [target.number])[owner]

@@ -11,17 +11,23 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+import scipy.sparse as sp
 
-from pyomo_chance.algebra.arrays import Array, smallest
+from pyomo_chance.algebra.arrays import Array, scaled_rows, smallest, unit_rows
+from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.guarantee import binomial
 from pyomo_chance.guarantee.closed_forms import Form
-from pyomo_chance.guarantee.room import most_room
-from pyomo_chance.guarantee.subsets import recourse_places, renumbered, with_scenarios
+from pyomo_chance.guarantee.subsets import recourse_places, renumbered, with_columns, with_scenarios
 from pyomo_chance.problem.problem import Problem
+from pyomo_chance.problem.program import Constraints, Variables
 from pyomo_chance.problem.recount import Recount, failed_scenarios, recount
 from pyomo_chance.problem.scenarios import Chance, Scenarios
 
-# The most useful come first, in case time runs out. At 0, a conservative method has room to gain.
+# Gives a problem's best point, or None.
+Solve = Callable[[Problem], Recount | None]
+
+# The amounts of the breakpoints, the most useful first in case time runs out. The amount 0 improves
+# the answer of a conservative method.
 _AMOUNTS = (0.25, 1.0, -0.25, 2.0, 0.1, -0.1, 0.5, -0.5, 0.0)
 # With recourse, a breakpoint takes as long as the answer did, so only the first amounts are used.
 _AMOUNTS_WITH_RECOURSE = 4
@@ -29,12 +35,13 @@ _AMOUNTS_WITH_RECOURSE = 4
 _FAR_AMOUNTS = (0.0, 2.0, 32.0)
 # Breakpoints that no line joins get others between them, down to this difference in their amounts.
 _FINEST = 0.025
-# A solve starts with this many scenarios of a constraint: those that a tightening cuts first.
+# A solve starts with this many of a constraint's scenarios, since few bind and each takes time.
 _TIGHTEST = 2000
-# Its plan may miss this share of the budget among the other scenarios, since the test decides.
-_MISSED = 0.02
-# If it misses more, they join the solve, for at most this many rounds.
-_ROUNDS = 5
+# The value of room is -1 / amount, modelled by its tangents at these amounts. So the family with
+# the least room comes first, and yet one that has none at all does not hold back the others.
+_TANGENTS = 2.0 ** np.arange(-4, 4)
+# The room that is used is this share of what was found, to allow for the engines' error.
+_INSIDE = 0.999
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,14 +51,14 @@ class Tightening:
     Attributes:
         problem: What the answer solves.
         tested: The mask of the scenarios whose rows are tightened.
-        solve: Gives a problem's best point, or None.
+        solve: Solves a problem in which every scenario must hold.
         forms: The closed forms, which `problem` does not show.
         observations: The number of real samples behind the scenarios, if those are bootstrapped.
     """
 
     problem: Problem
     tested: Array
-    solve: Callable[[Problem], Recount | None]
+    solve: Solve
     forms: Sequence[Form] = ()
     observations: float = math.inf
 
@@ -80,7 +87,7 @@ class Tightening:
         return scenarios.spent(failed_scenarios(scenarios, x))[self.numbers]
 
     def breakpoints(self, answer: Recount, both_sides: bool) -> list[Array]:
-        """The safest first. Without `both_sides` the last is the answer itself.
+        """The plans around the answer, the safest first; without `both_sides`, only safer ones.
 
         `solve` may return None once its time is up, which leaves the breakpoints found so far.
         """
@@ -95,7 +102,7 @@ class Tightening:
         return self._from_the_safest([*distinct, ordered[-1]])
 
     def _far_plans(self, answer: Recount, near: "_Enforced", safest: Array) -> list[Array]:
-        """Ever dearer plans, the safest first, until one is surely safe enough.
+        """Plans beyond `safest`, the safest first, until one is sure to pass the test.
 
         They enforce every scenario if that is feasible: no tightening reaches a rare event when
         all the scenarios that hold are alike.
@@ -126,22 +133,62 @@ class Tightening:
         return True
 
     def _from_the_safest(self, plans: list[Array]) -> list[Array]:
-        """Without the first plans, where those are less safe than a later one: they end a test."""
+        """The plans from the one that fails the least, since a worse start could end the test."""
         if self.problem.has_recourse:  # A plan's recourse is that of the tightened rows.
             return plans
         return plans[int(np.argmin([self.failing(x).sum() for x in plans])) :]
 
     def _fill_gaps(self, found: dict[float, Array], enforced: "_Enforced") -> None:
+        """Add breakpoints between those that no feasible line joins."""
         gaps = sorted(pairwise(sorted(found)), key=lambda gap: abs(sum(gap)))
         for low, high in gaps:  # The list grows.
             # Far from the answer, where a test is unlikely to stop, a wider gap will do.
-            is_fine = high - low <= max(_FINEST, min(abs(low), abs(high)) / 2) * 1.01
-            if is_fine or self.joins(found[low], found[high]):
+            widest = max(_FINEST, min(abs(low), abs(high)) / 2)
+            if (
+                high - low <= widest
+                or math.isclose(high - low, widest)
+                or self.joins(found[low], found[high])
+            ):
                 continue
             middle = (low + high) / 2
             if (x := enforced.plan(middle)) is not None:
                 found[middle] = x
                 gaps += [(low, middle), (middle, high)]
+
+
+def most_room(
+    problem: Problem, unit: Array, family: Array, solve: Solve
+) -> tuple[Array, Array] | None:
+    """The plan that leaves the rows the most room, whatever it costs, and each row's amount there.
+
+    An amount tightens a scenario row by that multiple of its `unit`. Rows with the same number in
+    `family` share their amount. None if `solve` finds no plan.
+    """
+    _, family = np.unique(family, return_inverse=True)
+    width, count = len(problem.variables), int(family.max(initial=-1)) + 1
+    amount, total = width + np.arange(count), width + 2 * count
+    least = -2 / _TANGENTS[0]
+    added = Variables.of(count, 0, _TANGENTS[-1], 0.0) + Variables.of(count, least, 0, least)
+    wide = with_columns(problem.without_objective(), added, np.repeat([0.0, -1.0], count))
+    amounts, values = unit_rows(amount, total), unit_rows(amount + count, total)
+    tangents = [
+        Constraints.at_most(Functions(sp.csr_array(values - amounts / at**2)), -2 / at)
+        for at in _TANGENTS
+    ]
+    shifts = scaled_rows(unit_rows(amount[family], total), unit)
+    shifts.eliminate_zeros()
+    bodies = wide.scenarios.bodies.take(wide.scenarios.body).plus(shifts)
+    scenarios = replace(wide.scenarios, bodies=bodies, body=np.arange(len(unit)))
+    program = wide.program.with_constraints(*tangents)
+    best = solve(replace(wide, program=program, scenarios=scenarios))
+    return None if best is None else (best.x[:width], _INSIDE * best.x[amount][family])
+
+
+def family_means(scenarios: Scenarios, values: Array, counted: Array) -> Array:
+    """For each row, the mean of the values of its family's rows in the mask `counted`."""
+    family = scenarios.family
+    totals = np.bincount(family, np.where(counted, values, 0.0))
+    return (totals / np.maximum(np.bincount(family, counted), 1))[family]
 
 
 class _Enforced:
@@ -150,12 +197,13 @@ class _Enforced:
     def __init__(self, tightening: Tightening, answer: Array, enforced: Array) -> None:
         self._problem, self._solve = tightening.problem, tightening.solve
         self._answer, self._enforced, self._tested = answer, enforced, tightening.tested
+        self._scenario = self._problem.scenarios.scenario
         excess, self._distance = self._distances()
         self._kept = self._tightest(excess)
         self._infeasible = math.inf
 
     def plan(self, amount: float) -> Array | None:
-        """Where not every row can take this amount, each takes as much as there is room for."""
+        """The best plan at this amount. If there is none, each row takes what it has room for."""
         if amount < self._infeasible:
             x = self._solved(amount)
             if x is not None or amount <= 0:
@@ -166,34 +214,25 @@ class _Enforced:
     @cached_property
     def _room(self) -> Array | None:
         """The amount that each row can take, while the others take theirs."""
-        part, rows = self._part(self._problem.scenarios), self._kept[self._scenario]
-        found = most_room(part, self._distance[rows], self._families[rows], self._solve)
+        scenarios, rows = self._problem.scenarios, self._kept[self._scenario]
+        # With recourse, all rows of a constraint take one amount, so that equalities stay so.
+        has_recourse = self._problem.has_recourse
+        family = scenarios.chance[self._scenario] if has_recourse else scenarios.family
+        found = most_room(self._part(scenarios), self._distance[rows], family[rows], self._solve)
         if found is None:
             return None
-        room = np.zeros(self._families.max() + 1)
-        room[self._families[rows]] = found.amounts
-        return room[self._families]
-
-    @property
-    def _scenario(self) -> Array:
-        return self._problem.scenarios.scenario
-
-    @cached_property
-    def _families(self) -> Array:
-        """Rows with the same number take the same amount. Equalities with recourse need that."""
-        scenarios = self._problem.scenarios
-        return scenarios.chance[self._scenario] if self._problem.has_recourse else scenarios.family
+        room = np.zeros(family.max() + 1)
+        room[family[rows]] = found[1]
+        return room[family]
 
     def _solved(self, amount: float | Array) -> Array | None:
+        """Solve on the kept scenarios, and add those that the plan misses until there are none."""
         scenarios = self._problem.scenarios
         tightened = replace(scenarios, limit=scenarios.limit - amount * self._distance)
-        for _ in range(_ROUNDS):
-            best = self._solve(self._part(tightened))
-            if best is None:
-                return None
+        while (best := self._solve(self._part(tightened))) is not None:
             failed = failed_scenarios(tightened, best.x)
             missed = np.flatnonzero(failed & self._enforced & ~self._kept)
-            if len(missed) <= _MISSED * scenarios.budgets.min():
+            if not len(missed):
                 return best.x
             self._kept[missed[:_TIGHTEST]] = True
         return None
@@ -212,11 +251,11 @@ class _Enforced:
         x = _with_average_recourse(self._problem, self._answer, self._enforced)
         excess = scenarios.excess(x)
         counted = (self._enforced & self._tested)[self._scenario] & np.isfinite(excess)
-        excess, family = np.where(counted, excess, 0.0), scenarios.family
-        average = np.bincount(family, excess) / np.maximum(np.bincount(family, counted), 1)
-        return excess, np.where(counted, excess - average[family], 0.0)
+        excess = np.where(counted, excess, 0.0)
+        return excess, np.where(counted, excess - family_means(scenarios, excess, counted), 0.0)
 
     def _tightest(self, excess: Array) -> Array:
+        """The mask of the enforced scenarios that a tightening makes the answer violate first."""
         scenarios, kept, distance = self._problem.scenarios, self._enforced.copy(), self._distance
         if self._problem.has_recourse:
             return kept

@@ -11,14 +11,15 @@ from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.core.budget import share_of_time
 from pyomo_chance.core.options import Options
 from pyomo_chance.core.outcome import Ending, Iteration, Outcome
-from pyomo_chance.core.run import Listener, Method, execute
+from pyomo_chance.core.run import GAP, Listener, Method, execute
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.guarantee import closed_forms, integer_plans, order_statistics
+from pyomo_chance.guarantee.binomial import SURE_ERRORS
 from pyomo_chance.guarantee.order_statistics import OrderStatistic
 from pyomo_chance.guarantee.sources import Source, Split
-from pyomo_chance.guarantee.subsets import renumbered, scenarios_of
+from pyomo_chance.guarantee.subsets import renumbered, scenarios_of, with_allowances
 from pyomo_chance.guarantee.task import Task
-from pyomo_chance.guarantee.tightening import Tightening
+from pyomo_chance.guarantee.tightening import Solve, Tightening
 from pyomo_chance.guarantee.warm_starts import with_blind_start
 from pyomo_chance.problem.errors import NoBigM
 from pyomo_chance.problem.problem import Problem
@@ -31,20 +32,12 @@ from pyomo_chance.reader.reader import Reading
 SHARE_OF_TIME = 0.45
 # Training an integer model by counting is one attempt, whose solves should run to their end.
 _SHARE_IF_COUNTING = 0.6
-# So few scenarios of a constraint are within the reach of any method.
+# Any method can take this many scenarios, even if each has a binary or a recourse program.
 FEW_SCENARIOS = 500
-# The most training scenarios with recourse, since each is a program of its own.
-_MOST_WITH_RECOURSE = 500
-# The most with integer variables, where a branch and bound sees them.
-_MOST_WITH_INTEGERS = 2000
-# The most with rows that the smoothed quantile cannot take.
-_MOST_NONSMOOTH = 10_000
-# Under a time limit, a method that is slow on many scenarios runs on these shares, while they fit.
-_SHARES = (1 / 25, 1 / 5, 1.0)
-# Five times the scenarios take up to this many times as long.
-_GROWTH = 8
-# Training scenarios without a plan may just be unlucky, by up to this many standard errors.
-_BAD_LUCK = 3
+# The most training scenarios with integers or kinks, which the smoothed quantile cannot take.
+_MOST_NONSMOOTH = 2000
+# Under a time limit, each attempt of a slow method has this many times the scenarios of the last.
+_GROWTH = 5
 
 
 @dataclass(frozen=True)
@@ -118,18 +111,16 @@ class Training:
         return found
 
     def tightening(self, trained: Trained) -> Tightening:
-        solve = self.solving(self.solver.enforcing, trained, SHARE_OF_TIME)
+        solve = self.solving(self.solver.enforcing, trained)
         real = min((len(s.kept) for s in self.sources if isinstance(s, Split)), default=math.inf)
         return Tightening(trained.view.problem, trained.tested, solve, self.task.forms, real)
 
-    def solving(
-        self, method: Method, trained: Trained, share: float
-    ) -> Callable[[Problem], Recount | None]:
-        """A function that gives a problem's best point, or None.
+    def solving(self, method: Method, trained: Trained) -> Solve:
+        """A function that runs the method on a problem, and gives its best point or None.
 
-        Its calls have `share` of the time that is left now, and after that they return None.
+        Its calls share a part of the time that is left now, and after that they return None.
         """
-        end = self.clock.elapsed + share * self.clock.remaining
+        end = self.clock.elapsed + SHARE_OF_TIME * self.clock.remaining
 
         def solve(problem: Problem) -> Recount | None:
             best = None
@@ -155,24 +146,27 @@ class Training:
             return integer_plans.MOST_SCENARIOS
         problem, most = self.task.reading.problem, self.solver.most_scenarios
         if self.task.recourse(self.task.reading).any():
-            return min(most, _MOST_WITH_RECOURSE)
-        if problem.program.has_integers:
-            return min(most, _MOST_WITH_INTEGERS)
-        return most if problem.is_smooth else min(most, _MOST_NONSMOOTH)
+            return min(most, FEW_SCENARIOS)
+        is_smooth = problem.is_smooth and not problem.program.has_integers
+        return most if is_smooth else min(most, _MOST_NONSMOOTH)
 
     def _counts(self, most: int) -> list[int]:
         """The most scenarios of each attempt.
 
-        Where the time is proportional to them, one attempt gets as many as fit the limit.
+        Under a time limit, a slow method starts with few. A quick one takes time in proportion to
+        the scenarios, so one attempt gets as many as fit.
         """
         if not self.clock.limited:
             return [most]
-        if most <= _MOST_NONSMOOTH:
-            return [int(share * most) for share in _SHARES]
-        return [min(most, *(s.supply.trainable(self.clock.remaining) for s in self.sources))]
+        if most > _MOST_NONSMOOTH:
+            return [min(most, *(s.supply.trainable(self.clock.remaining) for s in self.sources))]
+        counts = [most]
+        while counts[0] >= FEW_SCENARIOS:
+            counts.insert(0, counts[0] // _GROWTH)
+        return counts
 
     def _attempt(self, most: int, smooth: bool, earlier: Trained | None) -> Trained | None:
-        """None if it would repeat the earlier one, or if the bootstrap leaves a domain."""
+        """Train once; None if that repeats `earlier`, or if the bootstrap leaves a domain."""
         samples = {source.target.number: source.training(most, smooth) for source in self.sources}
         samples |= {statistic.target.number: statistic.samples() for statistic in self.ordered}
         try:
@@ -188,15 +182,12 @@ class Training:
         return self._train(reading, view, tested)
 
     def _with_more_risk(self, trained: Trained) -> Trained:
-        """A solve that found no plan, repeated with the risk that bad luck may have taken."""
+        """Repeat a solve that found no plan at a higher risk, in case its draws were unlucky."""
         if trained.outcome.ending not in (Ending.INFEASIBLE, Ending.NOT_FOUND):
             return trained
-        problem = trained.view.problem
-        for number, chance in enumerate(problem.scenarios.chances):
-            if trained.tested[chance.first]:
-                allowance = chance.allowance + _BAD_LUCK * math.sqrt(chance.allowance)
-                risk = min(allowance, (chance.allowance + len(chance)) / 2) / len(chance)
-                problem = problem.at_risk(number, risk)
+        problem, numbers = trained.view.problem, self.tightening(trained).numbers
+        allowances = np.array([problem.scenarios.chances[number].allowance for number in numbers])
+        problem = with_allowances(problem, numbers, allowances + SURE_ERRORS * np.sqrt(allowances))
         again = self._train(trained.reading, replace(trained.view, problem=problem), trained.tested)
         return trained if again.outcome.best is None else again
 
@@ -256,11 +247,14 @@ def solve_with_forms(
     clock: Clock,
     listener: Listener | None,
 ) -> Outcome:
+    """Solve `problem` with the rows of the task's closed forms. `reading` names it in errors."""
+
     def run(method: Method, problem: Problem) -> Outcome:
         return execute(method, problem, options, clock, listener)
 
+    gap = getattr(options, "gap", None) or GAP
     try:
-        return closed_forms.solve(renumbered(problem), task.forms, method, run)
+        return closed_forms.solve(renumbered(problem), task.forms, method, run, gap)
     except NoBigM as missing:
         missing.row = int(problem.scenarios.origin[missing.row])
         raise ValueError(reading.explain(missing)) from None

@@ -3,13 +3,13 @@
 An earlier solve may have used them, so its answer must not be the start of a later one.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pyomo_chance.algebra.arrays import Array
+from pyomo_chance.guarantee.subsets import started_at
 from pyomo_chance.problem.convexity import is_convex
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.reader.reader import Reading
@@ -27,6 +27,7 @@ _ANSWERS: WeakKeyDictionary[Any, _Answer] = WeakKeyDictionary()
 
 
 def remember_answer(reading: Reading, x: Array) -> None:
+    """Note that the values `x` come from a solve, and what the variables held before."""
     new = _Answer(_keys(reading), x[: len(reading.variables)], _own_values(reading))
     parts = [new, _ANSWERS.get(reading.model.model(), new)]
     keys, values, before = map(np.concatenate, zip(*parts))
@@ -35,7 +36,7 @@ def remember_answer(reading: Reading, x: Array) -> None:
 
 
 def with_blind_start(reading: Reading) -> Problem:
-    """The problem with no start if it needs none, and otherwise with the modeller's own."""
+    """The problem with the modeller's own starting values, or with none if it is convex."""
     problem = reading.problem
     start = np.full(len(problem.variables), np.nan)
     if not is_convex(problem.relaxed()):
@@ -45,7 +46,7 @@ def with_blind_start(reading: Reading) -> Problem:
             variables, columns = reading.copies(chance)
             start[columns] = np.array([own.get(id(v), v.value) for v in variables], dtype=float)
         start = problem.with_derived(start)
-    return replace(problem, program=problem.program.started_at(start))
+    return started_at(problem, start)
 
 
 def _own_values(reading: Reading) -> Array:

@@ -165,6 +165,14 @@ def test_every_solver_trains(solver):
     assert 1 - m.cc.risk <= true_reliability(m) < 0.99
 
 
+def test_big_m_trains_until_its_work_is_spent(monkeypatch):
+    """Without a time limit, only the work keeps it from a long proof."""
+    monkeypatch.setattr("pyomo_chance.solvers.training_methods._TREE_WORK", 0)
+    m = mix(samples=yields(1000), confidence=0.95, risk=0.3)
+    assert ended(solve(m, "ccp_bigm")) == "feasible"
+    assert 0.7 <= true_reliability(m) < 0.8
+
+
 def test_integers():
     m = mix(within=pyo.Integers, samples=yields(300), confidence=0.95)
     solve(m)
@@ -307,7 +315,7 @@ def test_draws_from_a_function_in_batches(monkeypatch):
         counts.append(count)
         return rng.normal(1, 0.2, (count, 3))
 
-    monkeypatch.setattr(sources, "_NUMBERS_AT_ONCE", 30_000)
+    monkeypatch.setattr(sources, "_NUMBERS_AT_ONCE", 35_000)
     m, answers = mix(distribution=draw), []
     for seed in (0, 0, 1):
         del counts[:]
@@ -377,7 +385,7 @@ def test_calibrate_reaches_beyond_a_risk_of_zero():
     assert found.lower_bound >= 0.9
 
 
-def test_two_sided_rows_get_a_safe_end_from_lower_risks():
+def test_two_sided_rows_get_a_safe_end_from_the_plan_with_the_most_room():
     """Only a mix of more sources keeps within the band more often, and no tightening finds it."""
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(6), bounds=(0, None))
