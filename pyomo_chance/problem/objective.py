@@ -173,9 +173,6 @@ class Objective:
         curved = self.curved and self.curved.in_units(units)
         return replace(self, cost=self.cost * units, hessian=hessian, curved=curved)
 
-    def with_hessian(self, hessian: Sparse | None) -> "Objective":
-        return replace(self, hessian=hessian)
-
 
 def is_semidefinite(matrix: Sparse) -> bool:
     """Whether a symmetric matrix is positive semidefinite, up to rounding in its entries."""

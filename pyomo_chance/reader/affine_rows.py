@@ -43,33 +43,6 @@ class AffineRows:
     slopes: dict[int, Sparse]
 
 
-@dataclass(frozen=True, eq=False)
-class AffineRow:
-    """The one row `body(x) + entries @ (slopes @ x + constants) <= limit`."""
-
-    variables: list[Any]
-    body: Functions
-    limit: float
-    positions: Array
-    slopes: Sparse
-    constants: Array
-
-
-def affine_row(chance: Any, survey: Survey) -> AffineRow | None:
-    """The row of a chance constraint that is one affine inequality without recourse."""
-    template = template_of(chance, survey)
-    if template.recourse or sum(len(ordered_sides(row)) for _, row in template.rows) != 1:
-        return None
-    rows = affine_rows(chance, survey)
-    if rows is None:
-        return None
-    slopes = rows.slopes.get(0, sp.csr_array((len(rows.positions), len(rows.variables))))
-    constants = rows.constants.toarray()[0]
-    return AffineRow(
-        rows.variables, rows.body, float(rows.limit[0]), rows.positions, slopes, constants
-    )
-
-
 def affine_rows(chance: Any, survey: Survey) -> AffineRows | None:
     """The rows as affine functions of the random entries, or None if they are not.
 

@@ -23,9 +23,7 @@ from pyomo_chance.problem.tolerances import (
     row_scales,
     term_sizes,
 )
-from pyomo_chance.reader.affine_rows import AffineRows, affine_row, affine_rows, moved
-
-__all__ = ["Cone", "KnownRows", "affine_row", "exact_reliability", "given_risk", "known_rows"]
+from pyomo_chance.reader.affine_rows import AffineRows, affine_rows, moved
 
 # A cone is at its tip where its norm is this share of what it could be at a point of that size.
 _TIP = 1e-6
