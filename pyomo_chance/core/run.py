@@ -47,7 +47,16 @@ class Proven(Exception):
 
 
 class Run:
-    """One solve. Methods work on `problem`, the scaled copy, and `offer` their points to it."""
+    """One solve. Methods work on `problem`, and `offer` their points to the run.
+
+    Attributes:
+        original: The problem as it was read, on which points are recounted.
+        problem: Its scaled copy. All points and values here are in these units.
+        bound: The best proven lower bound.
+        latest: The method's last iterate, from which the local search starts after a limit.
+        diverged: Whether the objective fell without end on a selection that the risk allows.
+        notes: Sentences for the final message.
+    """
 
     def __init__(
         self,
@@ -63,12 +72,11 @@ class Run:
         self.random = np.random.default_rng(options.seed)
         self.bound, self.tally = -math.inf, Tally()
         self.latest: Array | None = None
-        # Set once the objective has fallen without end on a selection that the risk allows.
         self.diverged = False
         self.notes: list[str] = []
         self.findings: dict[str, float | bool | None] = {}
         self._incumbent = Incumbent(problem, self.scaled.objective)
-        self._excuses: list[str] = []
+        self._notes_if_no_point: list[str] = []
         self._history: list[Iteration] = []
         self._times: dict[str, float] = {}
         self._phase, self._since = "presolve", clock.elapsed
@@ -143,17 +151,17 @@ class Run:
         return better
 
     def note_attempt(self, x: Array) -> None:
-        """Let `x` say how near the run came, without making it an answer."""
+        """Remember `x` for the message that says how near the run came. It is no answer."""
         self._incumbent.note(x * self.scaled.variables)
 
     def note(self, text: str, if_no_point: bool = False) -> None:
         """Add a sentence to the final message, once."""
-        notes = self._excuses if if_no_point else self.notes
+        notes = self._notes_if_no_point if if_no_point else self.notes
         if text not in notes:
             notes.append(text)
 
     def forget_start(self) -> None:
-        """For a method whose answer must be its own, even if the model's values are better."""
+        """Discard the best point, for a method whose answer must be its own."""
         self._incumbent = Incumbent(self.original, self.scaled.objective)
 
     def record(self, x: Array, **details: float) -> None:
@@ -169,11 +177,7 @@ class Run:
             reliability=float(reliabilities(scenarios, failed).min(initial=1.0)),
             best=None,
             details={name: float(value) for name, value in details.items()},
-            x=(
-                tuple((x * self.scaled.variables).tolist())
-                if len(x) <= _RECORDED_VARIABLES
-                else None
-            ),
+            x=None if len(x) > _RECORDED_VARIABLES else tuple((x * self.scaled.variables).tolist()),
         )
         self.log(iteration)
 
@@ -222,7 +226,10 @@ class Run:
         return self.conclude(ending)
 
     def conclude(self, ending: Ending | None) -> Outcome:
-        """Say no more than the best point supports. None leaves the ending to that point."""
+        """Build the outcome, and downgrade an ending that the best point or the bound contradicts.
+
+        Without an ending, it is LOCAL or FEASIBLE, by what is known of the best point.
+        """
         self._switch(self._phase)
         best, notes = self._incumbent.best, self.notes
         if ending is Ending.INFEASIBLE and best is not None:
@@ -230,7 +237,7 @@ class Run:
         if ending is Ending.UNBOUNDED:
             best = None
         if ending in (None, Ending.OPTIMAL, Ending.FEASIBLE) and best is None:
-            ending, notes = Ending.NOT_FOUND, [*notes, *self._excuses]
+            ending, notes = Ending.NOT_FOUND, [*notes, *self._notes_if_no_point]
         elif ending is None:
             local = self._incumbent.locally_optimal and not self.diverged
             ending = Ending.LOCAL if local else Ending.FEASIBLE

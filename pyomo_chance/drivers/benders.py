@@ -57,8 +57,8 @@ class Benders(Decomposition):
 
     Attributes:
         warm: Whether methods start from the best plan. If not, the answer must be their own.
-        price: The true work of an LP on the master for each unit that the tally counts. The tally
-            goes by an LP's size alone, but a large one also takes more pivots.
+        work_factor: The true work of an LP on the master for each unit that the tally counts. The
+            tally goes by an LP's size alone, but a large one also takes more pivots.
     """
 
     def __init__(self, run: Run, stages: Stages, options: Options) -> None:
@@ -66,10 +66,10 @@ class Benders(Decomposition):
         self.options, self.warm, self.selected = options, True, SelectedMaster(self)
         self._reserve, self._cuts_are_slow = _LEAST_RESERVE, False
         self._in_out, self._has_integer_bound = InOut(self, self.selected), False
-        self.price = max(len(stages.master.program.constraints) / _ROWS_AT_PAR, 1.0)
+        self.work_factor = max(len(stages.master.program.constraints) / _ROWS_AT_PAR, 1.0)
         # A linear master without scenario rows gives the first bound by its first solve.
         is_bare = stages.master.is_linear and not stages.master.scenarios.has_rows.any()
-        self._next_bound = is_bare * _WORK_BETWEEN_BOUNDS * self.price
+        self._next_bound = is_bare * _WORK_BETWEEN_BOUNDS * self.work_factor
 
     @property
     def can_descend(self) -> bool:
@@ -133,7 +133,7 @@ class Benders(Decomposition):
         if by_scenario and len(problem.scenarios.body):
             bound = max(bound, quantile_bound(inner, problem, x))
         self.raise_bound(bound * inner.scaled.objective)
-        self._next_bound = self.checker.work + _WORK_BETWEEN_BOUNDS * self.price
+        self._next_bound = self.checker.work + _WORK_BETWEEN_BOUNDS * self.work_factor
 
     def improve(self, method: Method, options: Any) -> Ending | None:
         """Run a local method until its answer needs no further cut."""

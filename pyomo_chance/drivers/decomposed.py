@@ -34,14 +34,14 @@ Driver = Callable[[Benders, Method, Any], Ending | None]
 _NO_GOOD_SHARE = 0.7
 
 
-def local(benders: Benders, method: Method, options: LocalOptions) -> Ending | None:
+def drive_local(benders: Benders, method: Method, options: LocalOptions) -> Ending | None:
     """Drive a local method: find a first plan, and then run the method on the master."""
     benders.warm = options.polish
     benders.first_plan()
     return benders.improve(method, options)
 
 
-def conservative(benders: Benders, method: Method, options: Options) -> Ending | None:
+def drive_cvar(benders: Benders, method: Method, options: Options) -> Ending | None:
     """Drive `ccp_cvar`, on a master whose cuts bound the size of each violation."""
     run = benders.run
     run.forget_start()
@@ -54,7 +54,7 @@ def conservative(benders: Benders, method: Method, options: Options) -> Ending |
     return Ending.FEASIBLE
 
 
-def proving(benders: Benders, method: Method, options: ccp_bigm.BigMOptions) -> Ending | None:
+def drive_bigm(benders: Benders, method: Method, options: ccp_bigm.BigMOptions) -> Ending | None:
     """Drive `ccp_bigm` by branch and cut. With `solver` or `solver_options`, by big-M masters."""
     if options.big_m is not None:
         raise NeedsWholeProblem
@@ -74,7 +74,7 @@ def proving(benders: Benders, method: Method, options: ccp_bigm.BigMOptions) -> 
     return benders.prove(method, options, gap) or Ending.FEASIBLE
 
 
-def automatic(benders: Benders, method: Method, options: Any) -> Ending | None:
+def drive_ccp(benders: Benders, method: Method, options: Any) -> Ending | None:
     """Drive `ccp`: a first plan, and then branch and cut in turns with a search on the master."""
     run, gap = benders.run, gap_for(benders.run.problem, options.gap)
     run.say("The recourse is linear, so each scenario is checked by an LP of its own.")
@@ -108,7 +108,7 @@ def _bound(benders: Benders, x: Array) -> float:
     return max(run.bound, bound)
 
 
-def decomposed(method: Method, driver: Driver = local) -> Method:
+def decomposed(method: Method, driver: Driver = drive_local) -> Method:
     """The method, run by `driver` where the recourse is linear, or on a simulation's tangents."""
     # Unlike a closure, this can be sent to another process.
     return partial(_decomposed, method, driver)
@@ -119,18 +119,18 @@ def _decomposed(method: Method, driver: Driver, run: Run, options: Options) -> E
     if stages is not None and len(stages.first):
         with suppress(NeedsWholeProblem):
             return driver(Benders(run, stages, options), method, options)
-    elif driver in (local, automatic) and is_large_simulation(run.original):
+    elif driver in (drive_local, drive_ccp) and is_large_simulation(run.original):
         run.say("Equations fix the recourse, so each scenario is simulated by itself.")
-        selecting = method if driver is local else _quick_answer_and_search
+        selecting = method if driver is drive_local else _quick_answer_and_search
         if solve_on_tangents(run, selecting, options, not polishes):
             return None
-    elif driver in (local, automatic) and polishes and can_use_no_goods(run.problem):
+    elif driver in (drive_local, drive_ccp) and polishes and can_use_no_goods(run.problem):
         run.say("The first stage is a few binaries, so each choice that fails is forbidden.")
         with run.phase("no-good cuts"), share_of_time(run.clock, _NO_GOOD_SHARE):
             gap = gap_for(run.problem, getattr(options, "gap", None))
             ending = solve_by_no_goods(run, gap)
             if ending is not None:
-                return None if driver is local and ending is Ending.OPTIMAL else ending
+                return None if driver is drive_local and ending is Ending.OPTIMAL else ending
     return method(run, options)
 
 

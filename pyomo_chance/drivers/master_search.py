@@ -66,8 +66,8 @@ class MasterSearch:
         self._idle_steps += 1
         if run.value < (better_than(value) if x is not None else value):
             self._idle_steps = self._idle_repairs = 0
-        price = 1.0 if benders.stages.master.program.has_integers else benders.price
-        return price * (run.tally.work - began) + LEAST_STEP
+        factor = 1.0 if benders.stages.master.program.has_integers else benders.work_factor
+        return factor * (run.tally.work - began) + LEAST_STEP
 
     def settle(self) -> None:
         run = self._run

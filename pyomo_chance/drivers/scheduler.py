@@ -53,7 +53,9 @@ class Proof(Protocol):
     def solve(self, limits: Limits) -> Ending | None:
         """Search one tree, and pass `limits.watch` the bound, in the run's unit, and the work.
 
-        The run's best point may improve during any such call. None means that nothing was proven.
+        The run's best point may improve during any such call. Stop when it returns True. Return
+        OPTIMAL only if `run.gap_is_closed`, since nothing checks that again, and None if nothing
+        was proven.
         """
 
 

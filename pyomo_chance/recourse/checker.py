@@ -15,7 +15,7 @@ from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.engines.clock import Clock
 from pyomo_chance.recourse.feasibility_cuts import FeasibilityCuts, left_sides
 from pyomo_chance.recourse.scenario_lp import Answer, Request, ScenarioLPs
-from pyomo_chance.recourse.stages import HOLDS, Group, Stages
+from pyomo_chance.recourse.stages import HOLD_TOLERANCE, Group, Stages
 from pyomo_chance.recourse.workers import Workers
 
 # The bytes that the scenarios' bases may take. Further scenarios start from another's basis.
@@ -91,7 +91,7 @@ class Checker:
     @property
     def failing(self) -> Array:
         """The scenarios that are known to fail."""
-        return self.violation > HOLDS
+        return self.violation > HOLD_TOLERANCE
 
     @property
     def hardness(self) -> Array:

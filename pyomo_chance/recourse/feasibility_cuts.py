@@ -19,7 +19,7 @@ from pyomo_chance.algebra.arrays import Array, Sparse, chunks, owners, ranges, w
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.problem.tolerances import CANCELLATION_ERROR, ENGINE_ERROR
 from pyomo_chance.recourse.scenario_lp import Ray
-from pyomo_chance.recourse.stages import HOLDS, Group
+from pyomo_chance.recourse.stages import HOLD_TOLERANCE, Group
 
 # A cut counts only if its violation is this many times the rounding error of its offset.
 _CLEAR = 100
@@ -28,8 +28,9 @@ _CLEAR = 100
 class FeasibilityCuts:
     """The cuts of one group, numbered as they come.
 
-    Each is scaled so that a violation above HOLDS proves that its scenario fails. The `most_parts`
-    most violated parts of a ray give a cut each, and all other parts together give one more.
+    Each is scaled so that a violation above HOLD_TOLERANCE proves that its scenario fails. The
+    `most_parts` most violated parts of a ray give a cut each, and all other parts together give one
+    more.
     """
 
     def __init__(self, group: Group, technology: Functions, most_parts: int) -> None:
@@ -41,7 +42,9 @@ class FeasibilityCuts:
         return len(self._offsets)
 
     def add(self, ray: Ray, recourse: Array, room: Array) -> list[int]:
-        """Make the cuts of a ray that `room` violates, and return their numbers.
+        """Make the violated cuts of a ray, and return their numbers.
+
+        `room` is `h - T(x)`: what the first stage leaves of each row's limit for the recourse.
 
         Rows that share no recourse variable, such as two separate runs of short hours, give
         separate cuts. Those imply the cut of the whole ray, and forbid more.
@@ -65,7 +68,7 @@ class FeasibilityCuts:
         units = np.bincount(row_part, weights * (group.scales * ray.relaxed)[rows], count)
         violations = offsets - np.bincount(row_part, weights * room[rows], count)
         # The engines would enforce a cut whose violation is only rounding.
-        real = (units > 0) & (violations > np.maximum(HOLDS * units, _CLEAR * noise))
+        real = (units > 0) & (violations > np.maximum(HOLD_TOLERANCE * units, _CLEAR * noise))
 
         parts = np.flatnonzero(real)
         if ray.only_if_split and len(parts) < 2:

@@ -17,10 +17,10 @@ from pyomo_chance.problem.recount import failed_scenarios
 from pyomo_chance.problem.tolerances import TOLERANCE
 from pyomo_chance.recourse.checker import Checker
 from pyomo_chance.recourse.parts import with_rows
-from pyomo_chance.recourse.stages import HOLDS
+from pyomo_chance.recourse.stages import HOLD_TOLERANCE
 
 # The master is stricter than the checker, so that a row which it meets is never found again.
-_ROW_TOLERANCE = HOLDS / 2
+_ROW_TOLERANCE = HOLD_TOLERANCE / 2
 # A check stops after this many new cuts, or one for each group: the point will move anyway.
 _CUTS_AT_ONCE = 20
 # With a cut in hand, it also stops after LPs that cost as much as a few solves of the master.
@@ -84,7 +84,7 @@ class Master:
         """
         checker, enforced = self.checker, self._look_at(x) & among
         # Known cuts cost no LP, and the scenarios near failing cost few. The others come last.
-        for tier in (checker.failing, self._nearest(), enforced):
+        for tier in (checker.failing, self._near_failing(), enforced):
             enough = len(checker.found) + max(_CUTS_AT_ONCE, len(checker.stages.groups))
             most_work = checker.work + _WORK_AT_ONCE
             for _ in checker.failures(tier & enforced & ~checker.failing):
@@ -97,7 +97,7 @@ class Master:
         if not len(wrong):
             return False
         worst = wrong[np.argsort(-checker.violation[wrong], kind="stable")[:_NEAR_MARGIN]]
-        near = np.union1d(worst, np.flatnonzero(self._nearest()))
+        near = np.union1d(worst, np.flatnonzero(self._near_failing()))
         self._add(near, checker.cut[near])
         self._add(*np.reshape(checker.found, (-1, 2)).T)
         return True
@@ -153,7 +153,7 @@ class Master:
         pairs = zip(scenarios.tolist(), self.checker.cut[scenarios].tolist())
         return np.array([not self._has(*pair) for pair in pairs], dtype=bool)
 
-    def _nearest(self) -> Array:
+    def _near_failing(self) -> Array:
         """The scenarios that fail or are nearest to failing, by the known cuts."""
         scenarios = self._bare.scenarios
         chances = [

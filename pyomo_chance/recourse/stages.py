@@ -19,7 +19,7 @@ from pyomo_chance.problem.tolerances import CANCELLATION_ERROR, TOLERANCE
 from pyomo_chance.recourse.parts import fingerprints, in_columns, program_in
 
 # A scenario holds within this share of its rows' scales: a little less than the recount allows.
-HOLDS = 0.9 * TOLERANCE
+HOLD_TOLERANCE = 0.9 * TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ class Group:
         """
         taken = values[self.bodies[lines]]
         room = self.limits[lines] - taken + allowed * (self.scales * ~self.is_bound)
-        return room, HOLDS * self.scales + CANCELLATION_ERROR * (abs(taken) + abs(room))
+        return room, HOLD_TOLERANCE * self.scales + CANCELLATION_ERROR * (abs(taken) + abs(room))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from pyomo_chance.core.options import LocalOptions, Options
 from pyomo_chance.core.run import Method
 from pyomo_chance.drivers import ccp as auto
 from pyomo_chance.drivers import ccp_bigm
-from pyomo_chance.drivers.decomposed import automatic, conservative, decomposed, proving
+from pyomo_chance.drivers.decomposed import decomposed, drive_bigm, drive_ccp, drive_cvar
 from pyomo_chance.exact.proof import can_prove
 from pyomo_chance.guarantee.training import FEW_SCENARIOS
 from pyomo_chance.heuristics.variable_risk import with_variable_risk
@@ -88,7 +88,7 @@ class SqpGs(ChanceSolver):
 
 @register("ccp_cvar", doc="Chance constraints by the conservative CVaR approximation")
 class Cvar(ChanceSolver):
-    recipe = Recipe(decomposed(cvar.solve, conservative), Options, _SMOOTH)
+    recipe = Recipe(decomposed(cvar.solve, drive_cvar), Options, _SMOOTH)
 
 
 @register("ccp_dca", doc="Chance constraints by the DC algorithm")
@@ -109,7 +109,7 @@ class AlsoX(ChanceSolver):
 @register("ccp_bigm", doc="Chance constraints by an exact mixed-integer reformulation")
 class BigM(ChanceSolver):
     recipe = Recipe(
-        decomposed(ccp_bigm.solve, proving),
+        decomposed(ccp_bigm.solve, drive_bigm),
         ccp_bigm.BigMOptions,
         (),
         FEW_SCENARIOS,
@@ -136,7 +136,7 @@ class BigM(ChanceSolver):
 @register("ccp", doc="Chance constraints by the methods that suit the model")
 class Automatic(ChanceSolver):
     recipe = Recipe(
-        decomposed(auto.solve, automatic),
+        decomposed(auto.solve, drive_ccp),
         auto.AutoOptions,
         (refusals.integers_not_for_scip, refusals.no_gradient),
         _MANY,
