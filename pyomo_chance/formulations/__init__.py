@@ -1,1 +1,1 @@
-"""The big-M values of the scenario rows, and the mixed-integer program."""
+"""Mixed-integer formulations: big-M with its screening, and counting with its cover cuts."""

@@ -18,7 +18,7 @@ from pyomo_chance.problem.presolve import apply_quantile_bounds, quantile_limits
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints
 
-# The number of coefficients that the comparison of rows may touch: about a second of work.
+# The coefficients that the pairwise bounds may compare, which takes about a second.
 BUDGET = 1e7
 
 
@@ -26,7 +26,8 @@ BUDGET = 1e7
 class BoundedRows:
     """A problem without the rows that cannot bind, and the maximum of each other row's body.
 
-    `problem` has the bounds that the removal relies on. `caveat` says why a solution might be lost.
+    `problem` has the bounds that the removal relies on. A `caveat` says why the formulation may
+    cut off a feasible point, and so proves nothing.
     """
 
     problem: Problem
@@ -43,10 +44,11 @@ def derive_big_m(
     budget: float = BUDGET,
     family: Array | None = None,
 ) -> BoundedRows:
-    """Bound every row. Raises NoBigM for one that has no finite maximum.
+    """Bound every scenario row, and remove those that cannot bind.
 
-    `x` is a good point, or a guess. `big_m` is the user's M for each row, by its origin. So is
-    `family`, for a problem that has already lost some of its rows.
+    `x` is a good point, or a guess. `big_m` is the user's M for each row, indexed by the row's
+    origin. Without it, a row that has no finite maximum raises NoBigM. `family` is indexed in the
+    same way, and is needed once a problem has lost rows, whose places then tell no family.
     """
     before, quantile = problem.scenarios, quantile_limits(problem.scenarios)
     problem = apply_quantile_bounds(problem)
@@ -61,15 +63,12 @@ def derive_big_m(
     if big_m is not None:
         given = scenarios.limit + big_m[scenarios.origin]
         if (given < maxima).any():
-            maxima, caveat = (
-                np.minimum(maxima, given),
-                "big_m is smaller than any M that could be proven",
-            )
+            maxima = np.minimum(maxima, given)
+            caveat = "big_m is smaller than any M that could be proven"
     if _restricts_domain(problem):
         caveat = "a dropped scenario still confines the variables to the domain of its functions"
-    return BoundedRows(
-        replace(problem, scenarios=scenarios.keep(~removable)), maxima[~removable], caveat
-    )
+    problem = replace(problem, scenarios=scenarios.keep(~removable))
+    return BoundedRows(problem, maxima[~removable], caveat)
 
 
 def _derive(
@@ -83,6 +82,10 @@ def _derive(
     required: bool,
     budget: float,
 ) -> tuple[Problem, Array, Array]:
+    """Bound the rows of the mask `rest`: by a box, by pairs of rows, and last by linear programs.
+
+    Returns the problem within that box, the maxima, and the mask of the rows that can go.
+    """
     scenarios, variables = problem.scenarios, problem.variables
     bodies, width = scenarios.bodies, len(variables)
     recourse = (pattern(bodies.support) @ (1.0 * (problem.owner >= 0)) > 0)[scenarios.body]
@@ -91,10 +94,8 @@ def _derive(
 
     def derive(box: Interval) -> tuple[Interval, Array]:
         box = implied_box(problem, box)
-        found = np.minimum(
-            maxima,
-            padded(linear_range(bodies.lifted, _when_dropped(problem, box))[1])[scenarios.body],
-        )
+        by_box = padded(linear_range(bodies.lifted, _when_dropped(problem, box))[1])
+        found = np.minimum(maxima, by_box[scenarios.body])
         rows = shared[found[shared] > scenarios.limit[shared]]
         if len(rows):
             by_pairs = pairwise_maxima(problem, rows, family, box, x, budget, check)
@@ -105,17 +106,14 @@ def _derive(
     if (found == np.inf).any():
         prober, low, high = Prober(problem, engine), box[0][:width].copy(), box[1][:width].copy()
         for variable, sign in _missing_bounds(problem, np.flatnonzero(found == np.inf), box):
-            (high if sign > 0 else low)[variable] = sign * prober.maximum(
-                sign * np.eye(1, width, variable)[0]
-            )
+            direction = sign * np.eye(1, width, variable)[0]
+            (high if sign > 0 else low)[variable] = sign * prober.maximum(direction)
         box, found = derive((low, high))
     with np.errstate(invalid="ignore"):
         least, most = (side[scenarios.body] for side in linear_range(bodies.lifted, box))
-        # A row that other rows imply with room to spare can go, since such implications cannot
-        # run in a circle. Without room they can, and the row stays as a plain constraint.
-        implied = (found < scenarios.limit - scenarios.tolerance) & (
-            least < scenarios.limit - scenarios.tolerance
-        )
+    # A row that others imply with room to spare can go: if it holds anywhere, such implications
+    # cannot be circular. Without room they can, and the row stays as a deterministic constraint.
+    implied = np.maximum(found, least) < scenarios.limit - scenarios.tolerance
     removable = rest & ((most <= scenarios.limit) | (implied & ~recourse))
     # A range covers only the points where a row is defined, and the row still asks for that.
     removable &= ~bodies.rows_using(_partial_terms(problem))[scenarios.body]
@@ -130,13 +128,14 @@ def _derive(
 
 
 def _when_dropped(problem: Problem, box: Interval) -> Interval:
-    """The box with all recourse at rest, where it may stay once its scenario is dropped."""
+    """The box with each recourse variable held nearest to zero, as a dropped scenario allows."""
     if not problem.has_recourse:
         return box
     width = len(problem.variables)
     low, high = box[0][:width], box[1][:width]
-    resting = (np.where(problem.owner >= 0, np.clip(0, low, high), side) for side in (low, high))
-    narrow = lifted_box(problem.scenarios.bodies.terms, (next(resting), next(resting)))
+    is_recourse, held = problem.owner >= 0, np.clip(0, low, high)
+    narrow = np.where(is_recourse, held, low), np.where(is_recourse, held, high)
+    narrow = lifted_box(problem.scenarios.bodies.terms, narrow)
     return np.maximum(box[0], narrow[0]), np.minimum(box[1], narrow[1])
 
 
@@ -157,23 +156,18 @@ def _within(problem: Problem, box: Interval, used: Array) -> Problem:
     width, terms = len(variables), bodies.terms
     seen = np.zeros(width, dtype=bool)
     seen[bodies.take(np.unique(used)).support.indices] = True
-    lower, upper = (
-        np.where(seen, box[0][:width], variables.lower),
-        np.where(seen, box[1][:width], variables.upper),
-    )
-    free = lifted_box(terms, (lower, upper))
-    low, high = (
-        np.where(box[0] > free[0], box[0], -np.inf)[width:],
-        np.where(box[1] < free[1], box[1], np.inf)[width:],
-    )
+    lower = np.where(seen, box[0][:width], variables.lower)
+    upper = np.where(seen, box[1][:width], variables.upper)
+    implied = lifted_box(terms, (lower, upper))
+    low = np.where(box[0] > implied[0], box[0], -np.inf)[width:]
+    high = np.where(box[1] < implied[1], box[1], np.inf)[width:]
     tight = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
     functions = Functions.of(
         unit_rows(np.full(len(tight), -1), width), unit_rows(tight, len(terms)), terms
     )
     program = replace(problem.program, variables=replace(variables, lower=lower, upper=upper))
-    return replace(
-        problem, program=program.with_constraints(Constraints(functions, low[tight], high[tight]))
-    )
+    program = program.with_constraints(Constraints(functions, low[tight], high[tight]))
+    return replace(problem, program=program)
 
 
 def _restricts_domain(problem: Problem) -> bool:
@@ -181,16 +175,14 @@ def _restricts_domain(problem: Problem) -> bool:
     scenarios, bodies = problem.scenarios, problem.scenarios.bodies
     if not bodies.nonlinear:
         return False
-    pairs = (
-        unit_rows(scenarios.scenario, len(scenarios)).T @ pattern(bodies.weights)[scenarios.body]
-    )
-    weights = unit_rows(scenarios.chance, len(scenarios.chances), scenarios.weights).T @ pattern(
-        pairs.tocsr()
-    )
-    optional = (weights.toarray() <= scenarios.budgets[:, None]).all(axis=0)
+    of_rows = pattern(bodies.weights)[scenarios.body]
+    of_scenarios = pattern((unit_rows(scenarios.scenario, len(scenarios)).T @ of_rows).tocsr())
+    weights = unit_rows(scenarios.chance, len(scenarios.chances), scenarios.weights)
+    optional = ((weights.T @ of_scenarios).toarray() <= scenarios.budgets[:, None]).all(axis=0)
     return bool((optional & _partial_terms(problem)).any())
 
 
 def _partial_terms(problem: Problem) -> Array:
+    """The mask of the terms that may be undefined somewhere within the bounds."""
     box, terms = (problem.variables.lower, problem.variables.upper), problem.scenarios.bodies.terms
     return may_be_undefined(terms, box, problem.program.has_integers)

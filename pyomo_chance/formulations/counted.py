@@ -12,7 +12,13 @@ from pyomo_chance.engines.engine import SCIP_OPERATIONS
 from pyomo_chance.engines.solution import Cut, Limits, Solution
 from pyomo_chance.formulations.box import implied_box
 from pyomo_chance.formulations.covers import Packing
-from pyomo_chance.formulations.dense_rows import DenseRows, dense_rows, fits_dense_rows
+from pyomo_chance.formulations.dense_rows import (
+    WORK_PER_COUNT,
+    WORK_PER_ENTRY,
+    DenseRows,
+    dense_rows,
+    fits_dense_rows,
+)
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Variables
 from pyomo_chance.problem.recount import failed_scenarios
@@ -24,10 +30,6 @@ _WIDEST_RANGE = 32
 _OPTIONS = {"separating/maxrounds": 1}
 # SCIP's general cuts help with deterministic rows. Made from covers alone, they only slow the LP.
 _WITHOUT_GENERAL_CUTS = {"separating/aggregation/freq": -1, "separating/gomory/freq": -1}
-# The work of asking one chance constraint for a cut, apart from its arithmetic.
-_WORK_PER_CALL = 4e3
-# The numbers that counting looks at for one unit of work.
-_ENTRIES_PER_WORK = 25
 
 
 def with_small_ranges(problem: Problem) -> Problem | None:
@@ -86,7 +88,7 @@ class Counted:
         self._misses, self._rest = np.zeros((2, len(tables)), dtype=int)
 
     def solve(self, limits: Limits) -> Solution:
-        """One tree, from the run's best point. The points that it finds go to the run.
+        """Search one tree, from the run's best point, and offer the run the points that it finds.
 
         Its bounds are in the run's unit, and the work that `limits.watch` sees includes counting.
         """
@@ -95,13 +97,7 @@ class Counted:
         offer = run.better_points(self._point)
         has_other_rows = len(self._problem.program.constraints) > 0
         options = _OPTIONS if has_other_rows else _OPTIONS | _WITHOUT_GENERAL_CUTS
-        limits = replace(
-            limits,
-            separator=self.cuts,
-            light=True,
-            offer=offer,
-            options=options,
-        )
+        limits = replace(limits, separator=self.cuts, light=True, offer=offer, options=options)
         if watch is not None:
             limits = replace(
                 limits, watch=lambda bound, work: watch(unit * bound, work + self._work)
@@ -123,7 +119,7 @@ class Counted:
             packing, columns, sign = self._packings[number]
             before = packing.entries
             found = packing.cut((sign < 0) + sign * point[columns])
-            work += _WORK_PER_CALL + (packing.entries - before) / _ENTRIES_PER_WORK
+            work += WORK_PER_COUNT + WORK_PER_ENTRY * (packing.entries - before)
             if found is not None:
                 cuts.append(_on_binaries(columns, sign, *found))
             if not decide:
@@ -133,7 +129,7 @@ class Counted:
         return cuts if cuts or not decide else self._recounted(point)
 
     def _recounted(self, point: Array) -> list[Cut]:
-        """The covers leave room for rounding errors, so the recount has the last word.
+        """A no-good cut if the recount rejects `point`, which the covers may pass by rounding.
 
         A point that passes goes to the run at once, in case the search is cut short.
         """
@@ -167,6 +163,7 @@ class Counted:
         ]
 
     def _average_rows(self, width: int) -> Constraints:
+        """The packings' knapsack constraints, which strengthen the relaxation from the start."""
         cuts = [
             _on_binaries(columns, sign, *row)
             for packing, columns, sign in self._packings
@@ -178,7 +175,7 @@ class Counted:
         return Constraints.at_most(Functions(matrix.tocsr()), np.array([c.upper for c in cuts]))
 
     def _packing(self, table: DenseRows) -> tuple[Packing, Array, Array]:
-        """The packing, and each item's column and sign: 1 if it is a step, -1 if it is none."""
+        """The packing, and each item's column and sign: 1 for a step, -1 for its complement."""
         variables, columns, sizes = self._problem.variables, table.columns, table.coefficients
         lower, upper = variables.lower[columns], variables.upper[columns]
         positive, negative = np.maximum(sizes, 0), np.maximum(-sizes, 0)
@@ -197,7 +194,7 @@ class Counted:
 
 
 def _on_binaries(columns: Array, sign: Array, coefficients: Array, upper: float) -> Cut:
-    """An inequality on items, of which those with a negative sign are 1 minus their binary."""
+    """Write an inequality on items in their binaries. A negative sign marks a complement."""
     summed = np.bincount(columns, sign * coefficients)
     used = np.flatnonzero(summed)
     return Cut(used, summed[used], float(upper - coefficients[sign < 0].sum()))

@@ -11,12 +11,11 @@ items of the second kind, and their covers are the mirror image of a packing's.
 import numpy as np
 
 from pyomo_chance.algebra.arrays import Array, smallest
+from pyomo_chance.problem.tolerances import INTEGRALITY, TOLERANCE
 
-# An item whose value in the relaxation is this near 0 or 1 counts as left out or as packed.
-_WHOLE = 1e-6
 # A cut that is violated by less than this does not move the relaxation enough to pay for its row.
 _LEAST_VIOLATION = 0.02
-# Lifting looks at the fullest scenarios, up to this many budgets of weight. Others rarely decide.
+# Lifting uses only the fullest scenarios: this many times as many as may fail.
 _LIFTED_BUDGETS = 3
 
 # `coefficients @ items <= upper`, as the pair of those two.
@@ -27,7 +26,7 @@ class Packing:
     """Items whose sizes must fit into `room` in all scenarios but a weight of `budget`.
 
     `sizes` is nonnegative, by kind of item, row and scenario. `kind` has an entry for each item.
-    `entries` counts the numbers that have been looked at.
+    `entries` counts the array entries that have been read, as a measure of work.
     """
 
     def __init__(
@@ -40,7 +39,7 @@ class Packing:
         self.entries = 0
 
     def average_rows(self) -> list[Inequality]:
-        """A valid knapsack for each row, which does the work of many covers on small items."""
+        """A valid knapsack constraint for each row. With small items it replaces many covers."""
         found = []
         for row, room in enumerate(self._room):
             sizes = self._sizes[:, row]
@@ -66,8 +65,8 @@ class Packing:
 
     def _overload(self, values: Array) -> tuple[Array, Array] | None:
         """Pack items by falling value until too many scenarios fail. Also gives the excesses."""
-        order = np.argsort(-values, kind="stable")[: (values > _WHOLE).sum()]
-        count, excess = int((values > 1 - _WHOLE).sum()), -self._room
+        order = np.argsort(-values, kind="stable")[: (values > INTEGRALITY).sum()]
+        count, excess = int((values > 1 - INTEGRALITY).sum()), -self._room
         for kind in self._kind[order[:count]].tolist():
             excess += self._sizes[kind]
         self.entries += len(order) * excess.size
@@ -96,7 +95,7 @@ class _Knapsacks:
         self.entries = sizes.size
 
     def minimal_cover(self, packed: Array, values: Array) -> Array:
-        """Take out the items that a cover does not need: first those of low value, or small."""
+        """Remove the items that the cover `packed` does not need, by rising value and then size."""
         sizes = self._sizes[packed]
         load, needed = sizes.sum(axis=0), np.ones(len(packed), dtype=bool)
         for place in np.lexsort((sizes.sum(axis=1), values[packed].round(6))):
@@ -110,7 +109,7 @@ class _Knapsacks:
         The order is that of Gu, Nemhauser and Savelsbergh. The cover's packed items are held in at
         first. Items with a positive value are lifted up, then the held ones down, then the rest up.
         """
-        is_held = values[cover] > 1 - _WHOLE
+        is_held = values[cover] > 1 - INTEGRALITY
         is_held &= ~is_held.all()
         held = cover[is_held]
         room = self._room - self._sizes[held].sum(axis=0)
@@ -130,7 +129,7 @@ class _Knapsacks:
                 if gain > 0:
                     least, coefficients[item] = self._with_item(least, item, gain), gain
 
-        lift_up(others[values[others] > _WHOLE])
+        lift_up(others[values[others] > INTEGRALITY])
         if coefficients @ values < upper + _LEAST_VIOLATION:
             return None
         for item in held:
@@ -139,7 +138,7 @@ class _Knapsacks:
             if gain > 0:
                 least, coefficients[item] = self._with_item(least, item, gain), gain
                 upper += gain
-        lift_up(others[values[others] <= _WHOLE])
+        lift_up(others[values[others] <= INTEGRALITY])
         return coefficients, upper
 
     def average_row(self) -> Inequality:
@@ -159,7 +158,7 @@ class _Knapsacks:
         bounds = (share * worth[order]).sum(axis=1)
         lowest = np.argsort(bounds)
         kept = np.searchsorted(np.cumsum(self._weights[lowest]), self._budget, side="right")
-        return average, np.append(bounds[lowest], np.inf)[kept] + _WHOLE
+        return average, np.append(bounds[lowest], np.inf)[kept] + TOLERANCE
 
     def _fits(self, load: Array, room: Array) -> Array:
         return (load > room) @ self._weights <= self._budget

@@ -1,4 +1,4 @@
-"""The linear rows of each chance constraint as dense arrays, on which scenarios count quickly."""
+"""The linear rows of each chance constraint as dense arrays, for counting failures quickly."""
 
 from dataclasses import dataclass
 
@@ -9,6 +9,10 @@ from pyomo_chance.problem.scenarios import Chance, Scenarios
 
 # The arrays of all chance constraints together take at most 160 MB.
 _MOST_ENTRIES = 20_000_000
+# The work of counting on one chance constraint's arrays, apart from the arithmetic.
+WORK_PER_COUNT = 3e3
+# The work for each entry in a pass over such an array.
+WORK_PER_ENTRY = 0.025
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from pyomo_chance.formulations.big_m import BoundedRows
 from pyomo_chance.problem.program import Constraints, Program, Variables
 from pyomo_chance.problem.scenarios import Scenarios
 
-# In tolerances of its row. Engines drop a tiny coefficient, which would make a soft row a hard one.
+# The smallest M, in tolerances of its row. Engines drop a tiny one, which would enforce the row.
 _SMALLEST_M = 10
 
 
@@ -39,6 +39,7 @@ class Formulation:
     given_up: Array | bool = False
 
     def start(self, x: Array, dropped: Array) -> Array:
+        """The program's point for the problem's point `x`, with these scenarios dropped."""
         if self.definitions is not None:
             x = np.concatenate([x, self.definitions @ x])
         values = np.zeros(len(self.program.variables))
@@ -50,11 +51,12 @@ class Formulation:
         return values
 
     def dropped(self, values: Array) -> Array:
+        """The mask of the scenarios that a point of the program drops."""
         return np.isin(self.binary, np.flatnonzero(values > 0.5)) | self.given_up
 
 
 def formulate(bounded: BoundedRows, also: Array | None = None) -> Formulation:
-    """The scenarios of the mask `also` get a binary even if none of their rows needs one."""
+    """Build the program. The scenarios of the mask `also` get a binary even if no row needs it."""
     problem, scenarios = bounded.problem, bounded.problem.scenarios
     rows, chain, rise = _chains(scenarios, bounded.maxima)
     head = np.diff(chain, prepend=-1) != 0
@@ -70,17 +72,12 @@ def formulate(bounded: BoundedRows, also: Array | None = None) -> Formulation:
     column[links] = len(program.variables) + np.arange(len(links))
     program = program.with_variables(Variables.of(len(links), 0, 1))
     width = len(program.variables)
-    m_terms = sp.csr_array(
-        (-rise[soft], (chain[soft], column[soft])), shape=(int(head.sum()), width)
-    )
-    relaxed = Constraints.at_most(
-        scenarios.functions(rows[head]).plus(m_terms), scenarios.limit[rows[head]]
-    )
-    own, parent, link_binary = (
-        unit_rows(column[links], width),
-        column[links - 1],
-        binary[scenario[links]],
-    )
+    m_terms = sp.csr_array((-rise[soft], (chain[soft], column[soft])), (int(head.sum()), width))
+    bodies = scenarios.functions(rows[head]).plus(m_terms)
+    relaxed = Constraints.at_most(bodies, scenarios.limit[rows[head]])
+    # A link can be 1 only if its scenario is dropped, and so are all before it in the chain.
+    parent, link_binary = column[links - 1], binary[scenario[links]]
+    own = unit_rows(column[links], width)
     order = [
         Constraints.at_most(Functions(own - unit_rows(above, width)), 0.0)
         for above in (parent, link_binary)
@@ -90,9 +87,9 @@ def formulate(bounded: BoundedRows, also: Array | None = None) -> Formulation:
 
 
 def _chains(scenarios: Scenarios, maxima: Array) -> tuple[Array, Array, Array]:
-    """The rows in order, their chain, and how much each lifts the limit when it is passed.
+    """The rows in order, their chain, and the rise of the chain's limit if each is dropped.
 
-    A row whose maximum leaves it no room has a negative rise. It ends its chain.
+    A row that holds at every feasible point has a negative rise, and ends its chain.
     """
     rows = largest_per_group(scenarios.body * len(scenarios) + scenarios.scenario, -scenarios.limit)
     rows = rows[np.lexsort((scenarios.limit[rows], scenarios.body[rows]))]
@@ -103,22 +100,16 @@ def _chains(scenarios: Scenarios, maxima: Array) -> tuple[Array, Array, Array]:
     reached = limit >= maximum[body]
     first = np.diff(body, prepend=-1) != 0
     keep = ~reached | first | ~np.roll(reached, 1)
-    rows, body, limit, reached, first = (
-        rows[keep],
-        body[keep],
-        limit[keep],
-        reached[keep],
-        first[keep],
-    )
+    rows, body, limit, reached, first = (a[keep] for a in (rows, body, limit, reached, first))
     following = np.where(np.roll(first, -1), np.inf, np.roll(limit, -1))
     rise = np.minimum(following, maximum[body]) - limit
-    rise = np.where(
-        following == np.inf, np.maximum(rise, _SMALLEST_M * scenarios.tolerance[rows]), rise
-    )
+    last = following == np.inf
+    rise[last] = np.maximum(rise[last], _SMALLEST_M * scenarios.tolerance[rows[last]])
     return rows, np.cumsum(first) - 1, np.where(reached, -1.0, rise)
 
 
 def _budgets(scenarios: Scenarios, binary: Array, width: int) -> Constraints:
+    """The rows that keep the dropped weight within each risk, fixed or variable."""
     chances = scenarios.chances
     weights = unit_rows(binary, width, scenarios.weights)
     spent = sp.csr_array(unit_rows(scenarios.chance, len(chances)).T @ weights)
@@ -127,11 +118,8 @@ def _budgets(scenarios: Scenarios, binary: Array, width: int) -> Constraints:
     if not len(priced):
         return fixed
     sizes = np.array([float(len(chances[number])) for number in priced])
-    allowed = unit_rows(
-        np.array([chances[number].risk_variable for number in priced]), width, sizes
-    )
+    risks = np.array([chances[number].risk_variable for number in priced])
     # Scenarios that can never hold have lost their weight, and are paid for here.
     paid = sizes - scenarios.spent(np.ones(len(scenarios), dtype=bool))[priced]
-    return Constraints.stack(
-        [fixed, Constraints.at_most(Functions(spent[priced] - allowed), -paid)]
-    )
+    overspent = Functions(spent[priced] - unit_rows(risks, width, sizes))
+    return Constraints.stack([fixed, Constraints.at_most(overspent, -paid)])

@@ -8,20 +8,25 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_chance.algebra.arrays import Array, Sparse, largest_per_group, smallest, widened
+from pyomo_chance.algebra.arrays import (
+    ROUNDING_ERROR,
+    Array,
+    chunks,
+    largest_per_group,
+    smallest,
+    widened,
+)
 from pyomo_chance.algebra.intervals import Interval, linear_range
-from pyomo_chance.formulations.box import DOUBT, padded
+from pyomo_chance.formulations.box import WEIGHT_MARGIN, linear_part, padded
 from pyomo_chance.problem.problem import Problem
-from pyomo_chance.problem.tolerances import ROUNDING_ERROR
+from pyomo_chance.problem.program import Constraints
+from pyomo_chance.problem.recount import recount
 
-# The coefficients that are compared at once, few enough to fit the cache.
-_CHUNK = 500_000
-# The deterministic rows that are tried, such as a budget.
+# The deterministic rows, such as a budget, that take part in a family's bounds. Each one costs as
+# much as the comparison without them.
 _DETERMINISTIC_ROWS = 4
-# They go on being tried with each pair of rows while they tighten this share of the pairs.
+# They stop taking part once they tighten less than this share of the pairs.
 _WORTHWHILE = 0.3
-# The box says all that there is to say about rows this short.
-_SHORT_ROW = 3
 
 
 def pairwise_maxima(
@@ -33,91 +38,81 @@ def pairwise_maxima(
     budget: float,
     check: Callable[[], None],
 ) -> Array:
-    """A bound on the body of each of `rows`, from its family and a few deterministic rows.
+    """Bound the body of each of `rows`, by other rows of its family and a few deterministic rows.
 
-    At most `budget` coefficients are compared. The scenarios that are tightest at `x` serve first.
+    At most `budget` coefficients are compared, so only the scenarios that are tightest at `x` serve
+    as *witnesses*, the rows t.
     """
     scenarios, best = problem.scenarios, np.full(len(rows), np.inf)
     matrix, excess = scenarios.bodies.lifted, scenarios.excess(x)
-    deterministic = problem.program.constraints.one_sided()
-    linear = np.flatnonzero(np.diff(deterministic.functions.weights.indptr) == 0)
-    plain = widened(deterministic.functions.linear[linear], matrix.shape[1])
+    deterministic = linear_part(problem.program.constraints.one_sided())
+    is_feasible = recount(problem, x).feasible
     order = np.argsort(family[rows], kind="stable")
     for members in np.split(order, np.flatnonzero(np.diff(family[rows[order]])) + 1):
         check()
         own = rows[members]
-        bodies = matrix[scenarios.body[own]]
+        bodies, scenario = matrix[scenarios.body[own]], scenarios.scenario[own]
         columns = np.unique(bodies.indices)
         allowed = int(budget / len(rows) / max(len(columns), 1))
         if allowed < 1:
             continue
         targets, limits = bodies[:, columns].toarray(), scenarios.limit[own]
-        small_box = (box[0][columns], box[1][columns])
-        overlapping = _overlapping(
-            plain, deterministic.upper[linear], columns, box, min(allowed, _DETERMINISTIC_ROWS)
-        )
-        for row, limit in overlapping:
-            best[members] = np.minimum(
-                best[members],
-                knapsack_maxima(targets, row[None], np.array([limit]), small_box)[:, 0],
-            )
-        each = largest_per_group(scenarios.scenario[own], excess[own])
+        own_box = (box[0][columns], box[1][columns])
+        overlapping = _overlapping(deterministic, columns, box, min(allowed, _DETERMINISTIC_ROWS))
+        best[members] = _maxima_under(overlapping, targets, own_box)
+        each = largest_per_group(scenario, excess[own])
         witnesses = each[smallest(-excess[own[each]], allowed)]
-        weights = scenarios.weights[scenarios.scenario[own[witnesses]]]
-        spare = scenarios.budgets[scenarios.chance[scenarios.scenario[own[0]]]] + DOUBT
-        if weights.sum() <= spare + DOUBT:
+        weights = scenarios.weights[scenario[witnesses]]
+        spare = scenarios.budgets[scenarios.chance[scenario[0]]] + WEIGHT_MARGIN
+        if weights.sum() <= spare + WEIGHT_MARGIN:
             continue
-        step = max(_CHUNK // (len(witnesses) * len(columns)), 1)
-        for first in range(0, len(own), step):
+        for part in chunks(len(own), len(witnesses) * len(columns)):
             check()
-            maxima = knapsack_maxima(
-                targets[first : first + step], targets[witnesses], limits[witnesses], small_box
-            )
-            if overlapping and len(columns) > _SHORT_ROW:
-                paired = _by_differences(
-                    targets[first : first + step], targets[witnesses], overlapping, small_box
-                )
-                gains = (paired + limits[witnesses] < maxima).mean()
-                maxima = np.minimum(maxima, padded(paired + limits[witnesses]))
-                overlapping = overlapping if gains > _WORTHWHILE else []
+            maxima = knapsack_maxima(targets[part], targets[witnesses], limits[witnesses], own_box)
+            if overlapping:
+                # On a budget, such as shares that sum to one, two rows differ by far less than
+                # they can within the box.
+                differences = (targets[part, None] - targets[witnesses]).reshape(-1, len(columns))
+                paired = _maxima_under(overlapping, differences, own_box).reshape(maxima.shape)
+                paired = padded(paired + limits[witnesses])
+                overlapping = overlapping if (paired < maxima).mean() > _WORTHWHILE else []
+                if not is_feasible:
+                    # Rows that the deterministic ones rule out can imply each other. To remove
+                    # them all for that would make an infeasible problem feasible.
+                    paired = np.maximum(paired, limits[part, None])
+                maxima = np.minimum(maxima, paired)
             ranking = np.argsort(maxima, axis=1)
             place = (np.cumsum(weights[ranking], axis=1) > spare).argmax(axis=1)
-            lines, part = np.arange(len(maxima)), members[first : first + step]
-            best[part] = np.minimum(best[part], maxima[lines, ranking[lines, place]])
+            lines = np.arange(len(maxima))
+            quantiles = maxima[lines, ranking[lines, place]]
+            best[members[part]] = np.minimum(best[members[part]], quantiles)
     return best
 
 
-def _by_differences(
-    targets: Array, rows: Array, deterministic: list[tuple[Array, float]], box: Interval
-) -> Array:
-    """The most by which each target can exceed each row, under one of the deterministic rows.
-
-    On a budget, such as shares that sum to one, this is far below the maximum over the box.
-    """
-    differences = (targets[:, None] - rows).reshape(-1, rows.shape[1])
-    maxima = [
-        knapsack_maxima(differences, row[None], np.array([limit]), box)
-        for row, limit in deterministic
-    ]
-    return np.min(maxima, axis=0).reshape(len(targets), len(rows))
+def _maxima_under(rows: list[tuple[Array, float]], targets: Array, box: Interval) -> Array:
+    """Bound each target within the box, by the best single one of `rows`."""
+    best = np.full(len(targets), np.inf)
+    for row, limit in rows:
+        best = np.minimum(best, knapsack_maxima(targets, row[None], np.array([limit]), box)[:, 0])
+    return best
 
 
 def _overlapping(
-    matrix: Sparse, limits: Array, columns: Array, box: Interval, count: int
+    rows: Constraints, columns: Array, box: Interval, count: int
 ) -> list[tuple[Array, float]]:
-    """The rows that use most of `columns`, with their other variables at their most lenient."""
+    """The `count` rows that use most of `columns`, as coefficients on those and a limit.
+
+    Their other variables are set to the bound that leaves the most room.
+    """
+    matrix = widened(rows.functions.linear, len(box[0]))
     inside = matrix[:, columns]
     sizes = np.diff(inside.indptr)
     chosen = smallest(-sizes, count)
     chosen = chosen[sizes[chosen] > 1]
     low, high = box[0].copy(), box[1].copy()
     low[columns] = high[columns] = 0.0
-    rest = linear_range(matrix[chosen], (low, high))[0]
-    return [
-        pair
-        for pair in zip(inside[chosen].toarray(), limits[chosen] - rest)
-        if np.isfinite(pair[1])
-    ]
+    limits = rows.upper[chosen] - linear_range(matrix[chosen], (low, high))[0]
+    return [pair for pair in zip(inside[chosen].toarray(), limits) if np.isfinite(pair[1])]
 
 
 def knapsack_maxima(targets: Array, rows: Array, limits: Array, box: Interval) -> Array:
@@ -127,34 +122,29 @@ def knapsack_maxima(targets: Array, rows: Array, limits: Array, box: Interval) -
     """
     a, b, (low, high) = targets[:, None, :], rows[None, :, :], box
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = a / b
-        # Where a variable has no bound, the multiplier must keep it from being pushed that way.
-        floors = np.where((np.isinf(high) & (b > 0)) | (np.isinf(low) & (b < 0)), ratio, 0.0)
-        ceilings = np.where((np.isinf(high) & (b < 0)) | (np.isinf(low) & (b > 0)), ratio, np.inf)
-        near_low = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 0.0))
-        near_high = np.where(np.isfinite(high), high, near_low)
-        # The dual's slope starts here, and rises as the multiplier passes each ratio.
-        slope = limits - (b * np.where((a > 0) | ((a == 0) & (b < 0)), near_high, near_low)).sum(
-            axis=2
-        )
-        kinks = np.where((ratio > 0) & (b != 0), ratio, 0.0)
-        order = np.argsort(kinks, axis=2)
-        rises = np.take_along_axis(
-            np.where(kinks > 0, abs(b) * (near_high - near_low), 0.0), order, 2
-        )
-        place = np.minimum(
-            (slope[..., None] + np.cumsum(rises, axis=2) < 0).sum(axis=2), a.shape[2] - 1
-        )
-        multiplier = np.take_along_axis(kinks, np.take_along_axis(order, place[..., None], 2), 2)[
-            ..., 0
-        ]
-        multiplier = np.where(slope >= 0, 0.0, multiplier)
-        multiplier = np.maximum(
-            np.minimum(multiplier, ceilings.min(axis=2)), floors.max(axis=2).clip(0)
-        )
+        multiplier = _best_multipliers(a, b, limits, box)
         reduced = a - multiplier[..., None] * b
-        parts = np.where(
-            abs(reduced) <= ROUNDING_ERROR * abs(a), 0.0, reduced * np.where(reduced > 0, high, low)
-        )
+        parts = reduced * np.where(reduced > 0, high, low)
+        parts[abs(reduced) <= ROUNDING_ERROR * abs(a)] = 0.0
         value = multiplier * limits + parts.sum(axis=2) + ROUNDING_ERROR * abs(parts).sum(axis=2)
-    return padded(np.where(np.isnan(value), np.inf, value))
+    return padded(value)
+
+
+def _best_multipliers(a: Array, b: Array, limits: Array, box: Interval) -> Array:
+    """Minimise each knapsack's dual, which is piecewise linear with a kink at each ratio a / b."""
+    (low, high), ratio = box, a / b
+    near_low = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 0.0))
+    near_high = np.where(np.isfinite(high), high, near_low)
+    # The dual's slope at a multiplier of zero. It rises at each kink.
+    slope = limits - (b * np.where((a > 0) | ((a == 0) & (b < 0)), near_high, near_low)).sum(axis=2)
+    kinks = np.where((ratio > 0) & (b != 0), ratio, 0.0)
+    rises = np.where(kinks > 0, abs(b) * (near_high - near_low), 0.0)
+    order = np.argsort(kinks, axis=2)
+    slopes = slope[..., None] + np.cumsum(np.take_along_axis(rises, order, 2), axis=2)
+    place = np.minimum((slopes < 0).sum(axis=2, keepdims=True), a.shape[2] - 1)
+    best = np.take_along_axis(kinks, np.take_along_axis(order, place, 2), 2)[..., 0]
+    best = np.where(slope >= 0, 0.0, best)
+    # Where a variable has no bound, the multiplier must keep it from being pushed that way.
+    floors = np.where((np.isinf(high) & (b > 0)) | (np.isinf(low) & (b < 0)), ratio, 0.0)
+    ceilings = np.where((np.isinf(high) & (b < 0)) | (np.isinf(low) & (b > 0)), ratio, np.inf)
+    return np.maximum(np.minimum(best, ceilings.min(axis=2)), floors.max(axis=2).clip(0))

@@ -1,4 +1,4 @@
-"""The best selection among a few scenarios, with the others' fate fixed."""
+"""Choose exactly which of a few scenarios to drop, while the others stay dropped or enforced."""
 
 import numpy as np
 
@@ -21,10 +21,10 @@ _GAP = 1e-5
 def best_selection(
     run: Run, problem: Problem, x: Array, dropped: Array, free: Array, nodes: int
 ) -> Array | None:
-    """Only the scenarios of the mask `free` may change from `dropped`, which suits `x`.
+    """Improve the selection `dropped` of the point `x`, changing only the mask `free`.
 
-    The result is a proposal: of the enforced rows, it sees only those that are nearest to binding
-    and have no recourse.
+    The result is only a proposal: of the enforced rows, it sees only those that are nearest to
+    binding and have no recourse.
     """
     scenarios = problem.scenarios
     excess = scenarios.excess(x)

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_chance.algebra.arrays import Array, Sparse, unit_rows, zeros
+from pyomo_chance.algebra.arrays import ACCUMULATED_ERROR, Array, Sparse, unit_rows, zeros
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.engines.engine import Engine
 from pyomo_chance.formulations.big_m import BoundedRows, derive_big_m
@@ -22,24 +22,20 @@ from pyomo_chance.problem.objective import Objective
 from pyomo_chance.problem.presolve import apply_quantile_bounds
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Constraints, Program, Variables
+from pyomo_chance.problem.tolerances import INTEGRALITY
 
-# A branch and bound takes fewer rows than this in its stride.
+# With fewer rows than this, screening costs more than it saves the branch and bound.
 _FEW_ROWS = 2000
-# Each sweep gains less than the one before, so there are at most this many.
-_MOST_SWEEPS = 6
-# A sweep has stalled if it leaves this share of the rows, or of each range.
+# The sweeps end with one that leaves this share of the rows, or of each variable's range.
 _STALLED_SHARE = 0.8
-# A sweep may cost this much, counted as the variables to bound times the coefficients of an LP.
+# The most that a sweep may cost, counted as the variables to bound times the coefficients of an LP.
 _SWEEP_BUDGET = 2e6
-# With binaries each LP takes many pivots, so the variables times its rows have a budget too.
+# With the scenarios' binaries an LP takes about a pivot for each row, so the variables to bound
+# times the rows have a budget too.
 _PIVOT_BUDGET = 2e5
 # A family is rewritten if its rows vary in at most this many directions. With more, a box around
 # those directions says too little.
 _MOST_DIRECTIONS = 2
-# The rewritten rows may differ from the real ones by rounding alone.
-_EXACT = 1e-13
-# The rows that are sampled to find the directions, a few more than it takes to see a third.
-_PROBES = 8
 
 
 def is_worth_screening(problem: Problem) -> bool:
@@ -52,7 +48,10 @@ def is_worth_screening(problem: Problem) -> bool:
 def screened(
     problem: Problem, new_engine: Callable[[], Engine], check: Callable[[], None], x: Array
 ) -> Formulation:
-    """The formulation after sweeps of bounding and screening. `problem` has the objective's cut."""
+    """Formulate `problem`, which has an objective cutoff, after sweeps of screening.
+
+    A sweep bounds the variables by linear programs, and derives M again within those bounds.
+    """
     family = np.zeros(problem.scenarios.origin.max() + 1, dtype=int)
     family[problem.scenarios.origin] = problem.scenarios.family
     problem = apply_quantile_bounds(problem)
@@ -60,7 +59,7 @@ def screened(
     x = np.concatenate([x, definitions @ x])
     problem = _with_bounds_from(problem.program, problem, new_engine())
     bounded = derive_big_m(problem, new_engine(), check, x, family=family)
-    for _ in range(_MOST_SWEEPS):
+    while True:
         before = bounded.problem
         problem = _with_bounds_from(_relaxation(bounded), before, new_engine())
         if not _is_narrower(problem.variables, before.variables):
@@ -72,7 +71,7 @@ def screened(
 
 
 def _relaxation(bounded: BoundedRows) -> Program:
-    """The whole formulation if that is affordable, and else the rows that can never be violated."""
+    """The big-M program if a sweep can afford it, and else only the rows that must always hold."""
     problem, whole = bounded.problem, formulate(bounded).program
     pivots = len(np.unique(problem.scenarios.bodies.linear.indices)) * len(whole.constraints)
     if pivots <= _PIVOT_BUDGET and _is_affordable(whole, problem):
@@ -110,9 +109,8 @@ def _with_bounds_from(relaxation: Program, problem: Problem, engine: Engine) -> 
                 bounds[column] = sign * farthest
                 reached[1] |= solution.x[: len(upper)] >= variables.upper
                 reached[-1] |= solution.x[: len(lower)] <= variables.lower
-    lower, upper = (
-        np.where(variables.integer, f(b), b) for f, b in ((np.ceil, lower), (np.floor, upper))
-    )
+    lower = np.where(variables.integer, np.ceil(lower - INTEGRALITY), lower)
+    upper = np.where(variables.integer, np.floor(upper + INTEGRALITY), upper)
     return problem.with_program(variables=replace(variables, lower=lower, upper=upper))
 
 
@@ -148,18 +146,23 @@ def _in_few_variables(problem: Problem, family: Array) -> tuple[Problem, Sparse]
 
 
 def _low_rank(rows: Sparse) -> tuple[Array, Sparse] | None:
-    """Coordinates and a basis whose product is `rows`, if that makes the rows shorter."""
+    """Coordinates and a short basis whose product is `rows` up to rounding; None if there are none.
+
+    The basis is the mean row, and the directions that Gram-Schmidt with pivoting finds in the rest.
+    """
     columns = np.unique(rows.indices)
     too_sparse = 2 * rows.nnz < rows.shape[0] * len(columns)
-    if rows.shape[0] < _PROBES or len(columns) <= 1 + _MOST_DIRECTIONS or too_sparse:
+    if too_sparse or min(rows.shape[0], len(columns)) <= 1 + _MOST_DIRECTIONS:
         return None
     dense = rows[:, columns].toarray()
-    mean, size = dense.mean(axis=0), abs(dense).max()
-    probes = dense[np.linspace(0, len(dense) - 1, _PROBES).astype(int)] - mean
-    _, spread, directions = np.linalg.svd(probes, full_matrices=False)
-    directions = directions[spread > _PROBES * _EXACT * size][:_MOST_DIRECTIONS]
-    coordinates = (dense - mean) @ directions.T
-    if abs(dense - mean - coordinates @ directions).max() > _EXACT * size:
-        return None
-    basis = sp.csr_array(np.vstack([mean, directions])) @ unit_rows(columns, rows.shape[1])
-    return np.column_stack([np.ones(len(dense)), coordinates]), basis
+    basis, coordinates = [dense.mean(axis=0)], [np.ones(len(dense))]
+    rest, rounding = dense - basis[0], ACCUMULATED_ERROR * abs(dense).max()
+    while abs(rest).max() > rounding:
+        if len(basis) > _MOST_DIRECTIONS:
+            return None
+        lengths = np.linalg.norm(rest, axis=1)
+        basis.append(rest[lengths.argmax()] / lengths.max())
+        coordinates.append(rest @ basis[-1])
+        rest -= np.outer(coordinates[-1], basis[-1])
+    placed = sp.csr_array(np.array(basis)) @ unit_rows(columns, rows.shape[1])
+    return np.column_stack(coordinates), placed

@@ -1,7 +1,8 @@
-"""Judge moves of the integer variables by counting scenarios, with the continuous ones set anew.
+"""Evaluate the tabu search's moves by counting scenarios, without an engine.
 
-A continuous variable can be set anew without an engine if it only *pays* for a chance constraint:
-it is that constraint's risk, or it loosens all of its rows, as overtime or a value at risk does.
+A move changes integer variables. A continuous variable can follow it only if it is a *payer* of a
+chance constraint: its risk, or a slack that loosens all its rows, as overtime or a value at risk
+does. A payer's best value is then the probability of failure, or a quantile.
 """
 
 from dataclasses import replace
@@ -9,26 +10,26 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_chance.algebra.arrays import Array, per_segment
-from pyomo_chance.formulations.dense_rows import DenseRows, dense_rows
+from pyomo_chance.formulations.dense_rows import (
+    WORK_PER_COUNT,
+    WORK_PER_ENTRY,
+    DenseRows,
+    dense_rows,
+)
 from pyomo_chance.problem.problem import Problem
+from pyomo_chance.problem.tolerances import ENGINE_ERROR
 from pyomo_chance.search.tabu_moves import Moves
 
 # Slopes are averaged over the scenarios within about this many standard deviations of a quantile.
 _BANDWIDTH = 0.4
 # No risk excuses a deterministic row, so its violation counts this many times.
 _DETERMINISTIC_WEIGHT = 10
-# Covers the rounding in a sum of coefficients.
-_ROUNDING = 1e-9
-# The work of turning to one chance constraint, apart from its arithmetic.
-_WORK_PER_COUNT = 3e3
-# The work for one number in a pass over a dense array.
-_WORK_PER_ENTRY = 0.025
-# The same where it is sorted, exponentiated or looked up in a sparse matrix.
+# The work for an entry that is sorted, exponentiated or looked up in a sparse matrix.
 _WORK_PER_SLOW_ENTRY = 0.6
 
 
 def payers(problem: Problem) -> tuple[Array, Array] | None:
-    """Each chance constraint's paying variable or -1, and the direction in which variables pay.
+    """Each chance constraint's payer or -1, and for each payer the sign of a change that loosens.
 
     None if the problem has another continuous variable that a move would have to change.
     """
@@ -52,13 +53,13 @@ def payers(problem: Problem) -> tuple[Array, Array] | None:
         if len(signs) > 1 or not in_all_rows or direction[column] or (payer[own] >= 0).any():
             return None
         payer[own], direction[column], is_slack[column] = column, -signs[0], True
-    # Paying more than is needed must be of no use anywhere else.
+    # A payer is set to the least that is needed, so more must be of no use anywhere else.
     deterministic = program.constraints.one_sided().functions.linear
     hessian = program.objective.hessian
     is_useful = (direction * program.objective.cost < 0).any()
     is_useful |= (direction[deterministic.indices] * deterministic.data < 0).any()
     is_useful |= hessian is not None and direction[hessian.indices].any()
-    # Estimates of moves do not see a risk in other rows, such as one that constraints share out.
+    # The estimates of moves cannot follow a payer into other rows, such as a budget of risks.
     is_tied = np.isin(free[~is_slack[free]], deterministic.indices).any()
     if is_useful or is_tied or variables.integer[direction != 0].any():
         return None
@@ -68,8 +69,9 @@ def payers(problem: Problem) -> tuple[Array, Array] | None:
 class Count:
     """One chance constraint with a fixed risk and no payer, at the search's current point.
 
-    Its `levels` and `slopes` are a linear model of each row's quantile. A *need* is what the payer
-    must reach, in its direction.
+    `levels` and `slopes` are a linear model of each row's quantile. `violation` is zero if the
+    constraint holds. `need` is the value that a payer must reach, in its direction; without a
+    payer it is the probability of failure, which breaks ties.
     """
 
     payer = -1
@@ -81,6 +83,7 @@ class Count:
         self._are_equal = bool((table.weights == 1).all())
 
     def move_to(self, x: Array) -> None:
+        """Count at `x`, and estimate the quantiles' slopes there with a Laplace kernel."""
         self._excess = self.table.excess(x)
         worst = self._excess.max(axis=0)
         (self.need,), (self.violation,) = self._judged(worst[None])
@@ -108,7 +111,10 @@ class Count:
         return levels.max(axis=1)
 
     def _judged(self, worst: Array) -> tuple[Array, Array]:
-        """The violation is the quantile, and up to twice that as more scenarios fail."""
+        """The need and the violation for each line of `worst`, the scenarios' largest excesses.
+
+        The violation is the quantile, and up to twice that as more scenarios fail.
+        """
         spent, budget = (worst > 0) @ self.table.weights, self.table.chance.budget
         over, violation = spent > budget, np.zeros(len(worst))
         if over.any():
@@ -119,9 +125,8 @@ class Count:
         """Each row's largest excess among the scenarios that must hold."""
         kept = worst <= self._quantiles(worst[None])[0]
         levels = self._excess.max(axis=1, where=kept, initial=-np.inf)
-        return np.where(
-            np.isfinite(levels), levels, self._excess.min(where=self._has_row, initial=0)
-        )
+        lowest = self._excess.min(where=self._has_row, initial=0)
+        return np.where(np.isfinite(levels), levels, lowest)
 
     def _quantiles(self, worst: Array) -> Array:
         """The largest value in each line that cannot be dropped; minus infinity if all can."""
@@ -138,15 +143,14 @@ class Count:
 
 
 class _WithSlack(Count):
-    """A variable loosens all rows. They are divided by its coefficient, and it is taken out."""
+    """The payer is a slack. The rows are divided by its coefficient, and it is taken out."""
 
     def __init__(self, table: DenseRows, payer: int, ceiling: float) -> None:
         own = table.columns == payer
         unit = np.where(np.isfinite(table.limit), abs(table.coefficients[own][0]), 1.0)
         coefficients, limit = table.coefficients[~own] / unit, table.limit / unit
-        super().__init__(
-            replace(table, columns=table.columns[~own], coefficients=coefficients, limit=limit)
-        )
+        table = replace(table, columns=table.columns[~own], coefficients=coefficients, limit=limit)
+        super().__init__(table)
         self.payer, self.ceiling = payer, ceiling
 
     def _judged(self, worst: Array) -> tuple[Array, Array]:
@@ -179,19 +183,16 @@ class _WithRisk(Count):
 
 
 class Judge:
-    """The objective and the violation of the points around the current one, `x`.
+    """Evaluates the objective and the total violation of the moves from the current point, `x`.
 
-    `work` is what that has cost so far.
+    `work` is what that has cost so far. `home` has each variable's first chance constraint.
     """
 
     def __init__(self, problem: Problem) -> None:
         found, variables = payers(problem), problem.variables
         assert found is not None
-        self._variables, self._objective, self._direction = (
-            variables,
-            problem.program.objective,
-            found[1],
-        )
+        self._variables, self._objective = variables, problem.program.objective
+        self._direction = found[1]
         self._counts = _counts(problem, *found)
         self._rows = problem.program.constraints.one_sided()
         self._by_variable = self._rows.functions.linear.T.tocsr()
@@ -251,10 +252,8 @@ class Judge:
             if touched.any():
                 own = steps[touched][:, count.table.columns]
                 needs[number, touched], violations[number, touched] = count.after(own)
-                self._charge(
-                    3 * len(own) * count.table.limit.size,
-                    own.size + len(own) * len(count.table.weights) // 4,
-                )
+                ranked = own.size + len(own) * len(count.table.weights) // 4
+                self._charge(3 * len(own) * count.table.limit.size, ranked)
         points = self._paid(self.x + steps, needs)
         values = np.array([self._objective.value(x) for x in points])
         deterministic = np.maximum(self._excess(points), 0).sum(axis=1)
@@ -262,15 +261,13 @@ class Judge:
         return points, values, violations, needs.sum(axis=0)
 
     def _charge(self, entries: int, slow_entries: int) -> None:
-        self.work += (
-            _WORK_PER_COUNT + _WORK_PER_ENTRY * entries + _WORK_PER_SLOW_ENTRY * slow_entries
-        )
+        self.work += WORK_PER_COUNT + WORK_PER_ENTRY * entries + _WORK_PER_SLOW_ENTRY * slow_entries
 
     def _excess(self, points: Array) -> Array:
-        return (self._rows.functions.linear @ points.T).T - self._rows.upper - _ROUNDING
+        return (self._rows.functions.linear @ points.T).T - self._rows.upper - ENGINE_ERROR
 
     def _paid(self, points: Array, needs: Array) -> Array:
-        """`needs` is by chance constraint and point."""
+        """The points with their payers set to the `needs`, which are by constraint and point."""
         points = points.copy()
         for payer in self._paying:
             own = [need for need, count in zip(needs, self._counts) if count.payer == payer]
@@ -287,7 +284,7 @@ class Judge:
 def _counts(problem: Problem, payer: Array, direction: Array) -> list[Count]:
     scenarios, variables = problem.scenarios, problem.variables
     has_slack = (payer >= 0) & [chance.risk_variable is None for chance in scenarios.chances]
-    # A slack that is set from the count must not lean on the tolerance.
+    # A slack that is set from the count must not use up the tolerance.
     tolerance = np.where(has_slack[scenarios.chance[scenarios.scenario]], 0.0, scenarios.tolerance)
     counts: list[Count] = []
     for table in dense_rows(replace(scenarios, tolerance=tolerance)):

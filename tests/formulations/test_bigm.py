@@ -81,6 +81,23 @@ def test_a_huge_bound_leaks_nothing_into_the_answer():
     assert m.service.violated() == [1]
 
 
+def test_rows_that_imply_each_other_and_cannot_hold_are_not_all_removed():
+    """Each kind of row implies the other where the shares sum to one, and there neither holds."""
+    table = np.random.default_rng(0).uniform(0.99, 1.01, (10, 20))
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(20), bounds=(0, 1))
+    x = np.array(list(m.x.values()))
+    m.cost, m.all = pyo.Objective(expr=x[0]), pyo.Constraint(expr=x.sum() >= 1)
+    m.cc = ChanceConstraint(
+        scenarios=range(10),
+        rule=lambda m, s: 10 * table[s] @ x <= 2 if s % 2 else table[s] @ x <= 0.1,
+        risk=0.2,
+    )
+    assert ended(solve(m, "ccp_bigm", warm_start=False)) == "infeasible"
+    pyo.TransformationFactory("chance.bigm").apply_to(m)
+    assert ended(pyo.SolverFactory("highs").solve(m, load_solutions=False)) == "infeasible"
+
+
 def test_a_budget_is_not_exceeded_by_the_engine_s_tolerance():
     m = stock([1, 9, 10], 0.2, probabilities=[0.8 - 2e-9, 0.1 + 1e-9, 0.1 + 1e-9])
     m.y = pyo.Var(bounds=(0, 1))
