@@ -1,1 +1,1 @@
-"""Local searches, which improve a feasible point."""
+"""Local search: descent, exchanges, and first plans and tabu search for integer models."""

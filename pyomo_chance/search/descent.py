@@ -18,20 +18,11 @@ from pyomo_chance.subproblems.selection import (
 from pyomo_chance.subproblems.starts import raise_if_infeasible
 from pyomo_chance.subproblems.subproblem import Subproblem
 
-# Beyond this many unspent scenarios for each that binds, dropping only those takes too many solves.
+# Where the risk allows this many more drops for each scenario that binds, dropping only those that
+# bind takes too many solves.
 _AMPLE_FACTOR = 4
-# A remainder of this many is always dropped by the multipliers, which choose better.
-_AMPLE_MARGIN = 10
-# How often scenarios that were dropped to no avail give their share to others.
-_MOST_RETRIES = 2
 # A repair that has not ended after this many rounds most likely has no feasible selection to find.
 _REPAIRS = 30
-# A scenario's blame for a conflict fades by this factor each round, so that it can come back.
-_FADING = 0.7
-# New blame is multiplied by a random number in this range, so that the rounds do not cycle.
-_NOISE = (0.5, 1.5)
-# Less than any new blame, so failing only breaks ties.
-_TIE_BREAK = 0.1
 
 
 def local_optimum(subproblem: Subproblem, start: Point) -> Selection | None:
@@ -44,7 +35,7 @@ def local_optimum(subproblem: Subproblem, start: Point) -> Selection | None:
 
 
 def caught_up(subproblem: Subproblem, found: Selection | None) -> Selection | None:
-    """`found`, or the local optimum at the run's incumbent if that is better."""
+    """Return `found`, or descend from the run's incumbent if that is better."""
     run = subproblem.run
     if run.x is None or (found is not None and run.value >= better_than(found.point.objective)):
         return found
@@ -55,7 +46,7 @@ def caught_up(subproblem: Subproblem, found: Selection | None) -> Selection | No
 def solve_fixed_selection(run: Run, problem: Problem, x: Array, dropped: Array) -> None:
     """Offer the best point that has the integers of `x` and drops exactly these scenarios.
 
-    A risk that is a variable pays for them.
+    A risk that is a variable is raised to their probability.
     """
     scenarios, x = problem.scenarios, problem.variables.snapped(x)
     variables = problem.variables.fixed(problem.variables.integer, x)
@@ -98,49 +89,37 @@ def descend(subproblem: Subproblem, current: Selection) -> Selection:
 
 
 def _drop_binding(subproblem: Subproblem, current: Selection) -> Selection:
-    """Drop the scenarios that hold the point back, and solve again, while the budgets allow."""
+    """Drop binding scenarios and solve again, while the budgets allow. Returns the best point."""
     integers = subproblem.problem.program.has_integers
-    best, dropped, retries = current, current.dropped & current.point.failing, 0
+    best, dropped = current, current.dropped & current.point.failing
     # A branch and bound that was cut short would be cut short again.
     while current.point.converged or not integers:
-        priority = _priorities(subproblem, current.point, dropped)
-        wider = _with_next_drops(subproblem, priority, dropped)
+        wider = _with_next_drops(subproblem, current.point, dropped)
         if (wider == dropped).all():
-            idle = dropped & ~current.point.failing
-            others_wait = (priority[~dropped] > -np.inf).any()
-            if not idle.any() or not others_wait or retries == _MOST_RETRIES:
-                break
-            dropped, retries = dropped & ~idle, retries + 1
-            continue
+            break
         found = solve_selection(subproblem, wider, current.point)
         if found is None:
             break
         current, dropped = found, wider
         if found.beats(best):
-            best, dropped, retries = found, wider & found.point.failing, 0
+            best, dropped = found, wider & found.point.failing
             subproblem.run.offer(best.point.x)
         elif integers:
             break
     return best
 
 
-def _priorities(subproblem: Subproblem, point: Point, dropped: Array) -> Array:
-    """The order in which to drop. With much to spend, those that would bind next go along."""
+def _with_next_drops(subproblem: Subproblem, point: Point, dropped: Array) -> Array:
+    """Add the scenarios that are most worth dropping at `point` to the mask `dropped`."""
     scenarios, priority = subproblem.scenarios, release_value(subproblem, point)
-    binding = (priority > -np.inf).sum()
     unspent = (scenarios.budgets - scenarios.spent(dropped)).sum()
-    if binding and unspent > _AMPLE_FACTOR * binding + _AMPLE_MARGIN:
-        return point.worst
-    return priority
-
-
-def _with_next_drops(subproblem: Subproblem, priority: Array, dropped: Array) -> Array:
-    """Multipliers change as scenarios go, so the less promising half waits for new ones.
-
-    That takes more solves, which do not pay with integers or where single scenarios hardly matter.
-    """
-    added = np.flatnonzero(subproblem.scenarios.fill(priority, dropped) & ~dropped)
-    if not subproblem.problem.program.has_integers and grain(subproblem.scenarios) == 1:
+    if 0 < _AMPLE_FACTOR * (priority > -np.inf).sum() < unspent:
+        # Those that would bind next are dropped as well.
+        priority = point.worst
+    added = np.flatnonzero(scenarios.fill(priority, dropped) & ~dropped)
+    # Multipliers change as scenarios go, so the less promising half waits for new ones. That takes
+    # more solves, which do not pay with integers or where a single scenario hardly matters.
+    if not subproblem.problem.program.has_integers and grain(scenarios) == 1:
         added = added[np.argsort(-priority[added], kind="stable")[: (len(added) + 1) // 2]]
     wider = dropped.copy()
     wider[added] = True
@@ -148,7 +127,11 @@ def _with_next_drops(subproblem: Subproblem, priority: Array, dropped: Array) ->
 
 
 def _repair(subproblem: Subproblem, start: Point) -> Selection | None:
-    """Where a selection is infeasible, trade the scenarios in conflict for dropped ones."""
+    """Look for a feasible selection, where the one at `start` is infeasible.
+
+    Each round minimises the violation of the enforced scenarios, and blames those in conflict. The
+    most blamed are dropped next, and the others weigh more by their blame.
+    """
     scenarios, run = subproblem.scenarios, subproblem.run
     elastic = Subproblem(run, subproblem.problem.without_objective())
     dropped, blame, point = ranked(subproblem, start), np.zeros(len(scenarios)), elastic.at(start.x)
@@ -163,7 +146,7 @@ def _repair(subproblem: Subproblem, start: Point) -> Selection | None:
             point = subproblem.at(point.x)
             return solve_selection(subproblem, point.failing, point)
         conflict = ~dropped & (point.failing | point.binding)
-        noise = run.random.uniform(*_NOISE, len(blame))
-        blame = _FADING * blame + conflict * (1 + point.failing) * noise
-        dropped = scenarios.fill(blame + _TIE_BREAK * point.failing)
+        # Random amounts keep the rounds from cycling.
+        blame += conflict * (1 + point.failing) * run.random.random(len(blame))
+        dropped = scenarios.fill(np.where(blame > 0, blame, point.failing - 1.0))
     return None

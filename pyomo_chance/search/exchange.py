@@ -4,11 +4,10 @@ import numpy as np
 
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.core.budget import WORK
-from pyomo_chance.core.point import Point
+from pyomo_chance.core.point import HUGE, Point
 from pyomo_chance.core.run import Run
 from pyomo_chance.search.descent import descend
 from pyomo_chance.subproblems.selection import (
-    HIGHEST_PRIORITY,
     Selection,
     better_than,
     grain,
@@ -22,9 +21,9 @@ _INTEGER_CANDIDATES = 10
 
 
 def improve(subproblem: Subproblem, current: Selection, work: float = WORK) -> Selection:
-    """Take improving exchanges until none is left or the work is spent.
+    """Make improving exchanges until none is left or the work is spent.
 
-    The work shrinks along with what a single scenario is worth.
+    Where so many scenarios may fail that a single one hardly matters, it spends less than `work`.
     """
     run, scenarios = subproblem.run, subproblem.scenarios
     budget = run.budget(work * grain(scenarios))
@@ -50,7 +49,7 @@ def improve(subproblem: Subproblem, current: Selection, work: float = WORK) -> S
 
 
 def record_if_best(run: Run, found: Selection) -> None:
-    """Put a point into the history, unless the incumbent is better."""
+    """Add a point to the history, unless the incumbent is better."""
     if run.value >= better_than(found.point.objective):
         run.record(found.point.x)
 
@@ -64,7 +63,7 @@ def _exchange(
     relaxed = subproblem.enforce(wider, current.point, cutoff)
     if not isinstance(relaxed, Point):
         return None
-    priority = np.where(wider, np.minimum(relaxed.worst, HIGHEST_PRIORITY), -np.inf)
+    priority = np.where(wider, np.minimum(relaxed.worst, HUGE), -np.inf)
     priority[released] = np.inf
     found = solve_selection(subproblem, subproblem.scenarios.fill(priority), relaxed, cutoff)
     return found if found is not None and found.beats(current) else None

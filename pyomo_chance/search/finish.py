@@ -16,7 +16,7 @@ from pyomo_chance.subproblems.selection import Selection
 from pyomo_chance.subproblems.starts import presolved
 from pyomo_chance.subproblems.subproblem import Subproblem
 
-# The share of a time limit that a method may use. The rest turns its latest iterate into an answer.
+# A method's share of a time limit. The rest is for turning its latest iterate into an answer.
 _OWN_SHARE = 0.85
 # A tree finds little before it has its first cuts, so it gets this many times a search's work.
 _TREE_FACTOR = 2
@@ -47,9 +47,9 @@ def finish(
 
 
 def branch_briefly(run: Run, problem: Problem, work: float) -> bool:
-    """Look for plans in the branch and cut on the decisions, if that takes the problem.
+    """Look for plans with a short branch and cut on the decisions alone, where that applies.
 
-    True if its tree was searched to the end.
+    Returns True if its tree was searched to the end.
     """
     narrowed = with_small_ranges(problem)
     if narrowed is None:
@@ -64,7 +64,7 @@ def branch_briefly(run: Run, problem: Problem, work: float) -> bool:
 def finishing_in_time(method: Method) -> Method:
     """Stop `method` short of the time limit, and finish from its latest iterate.
 
-    Most methods near the boundary from outside, so none of their iterates is an answer yet.
+    Most methods approach the feasible set from outside, so their iterates are no answers yet.
     """
     # Unlike a closure, this can be sent to another process.
     return partial(_finish_in_time, method)

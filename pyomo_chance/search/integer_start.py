@@ -12,43 +12,37 @@ from pyomo_chance.search.margins import Margins, has_margins
 from pyomo_chance.subproblems.selection import Selection, better_than
 from pyomo_chance.subproblems.subproblem import Subproblem
 
-# The margins are given up after this many solutions in a row that are no better plan.
+# The margins are given up after this many solutions in a row that lead to no better plan.
 _IDLE_ROUNDS = 4
-# The work on them once there is a plan. The first plans are too safe, so it must cover a few.
+# Or, once there is a plan, after this much work. The first plans are too safe, so it covers a few.
 _MARGIN_WORK = 3 * WORK
-# The share of the tabu search's work that goes to each solution on the way.
+# The repair of each of their solutions gets this share of the tabu search's work.
 _REPAIR_SHARE = 0.1
 
 
 def by_margins(subproblem: Subproblem, work: float) -> Selection | None:
     """Offer plans from the model with margins, and spend `work` on the tabu search from them.
 
-    Returns the best, unless the relaxation may add to it. It does where the scenario rows have
-    continuous variables, since margins are blind to how those spread the risk.
-    A nonlinear model's branch and bound is slow, so there the rounding goes first.
+    Returns the best plan, or None if the caller should go on to the relaxation. Margins cannot see
+    how continuous variables in the scenario rows spread the risk, so such models go on. Nonlinear
+    ones do at once, since their branch and bound is slow.
     """
     run, problem = subproblem.run, subproblem.problem
     is_milp = problem.program.has_integers and problem.is_linear
     if not is_milp or not len(problem.scenarios.body) or not has_margins(run.problem):
         return None
     _move_margins(subproblem, work)
-    if run.x is None or (
-        not search_by_counting(subproblem, run.x, work) and has_continuous_rows(problem)
-    ):
+    if run.x is None:
         return None
-    return Selection.at(subproblem, run.x)
+    is_final = search_by_counting(subproblem, run.x, work) or not has_continuous_rows(problem)
+    return Selection.at(subproblem, run.x) if is_final else None
 
 
 def by_rounding(
-    subproblem: Subproblem, relaxed: Point, penalty: Array, work: float, may_branch: bool = True
+    subproblem: Subproblem, relaxed: Point, penalty: Array, work: float
 ) -> Selection | None:
-    """The plans that follow from where the penalty method ended on the relaxation.
-
-    Unless it `may_branch`, it solves no mixed-integer program.
-    """
+    """Find plans from the point and the penalty at which the method ended on the relaxation."""
     run, problem = subproblem.run, subproblem.problem
-    if not may_branch:
-        return rounding.dive(subproblem, relaxed, penalty)
     found = without_scenarios(subproblem, relaxed)
     if found is not None:
         return found
@@ -81,6 +75,7 @@ def without_scenarios(subproblem: Subproblem, relaxed: Point) -> Selection | Non
 
 
 def _move_margins(subproblem: Subproblem, work: float) -> None:
+    """Solve with one set of margins after another, and repair each solution, while that gains."""
     run, idle, budget = subproblem.run, 0, subproblem.run.budget(_MARGIN_WORK)
     with run.phase("margins"):
         for x in Margins(run, subproblem.problem).plans():
@@ -93,7 +88,7 @@ def _move_margins(subproblem: Subproblem, work: float) -> None:
 
 
 def repair(subproblem: Subproblem, x: Array, work: float) -> None:
-    """Offer the best plan that is soon found near `x`, which may fail too many scenarios."""
+    """Search briefly for plans near `x`, which may itself fail too many scenarios."""
     if not search_by_counting(subproblem, x, work) and has_continuous_rows(subproblem.problem):
         rounding.complete(subproblem, x)
 
@@ -108,7 +103,7 @@ def search_by_counting(subproblem: Subproblem, guess: Array, work: float) -> boo
 
 
 def has_continuous_rows(problem: Problem) -> bool:
-    """Whether a continuous variable that is not fixed stands in a scenario row."""
+    """Whether a continuous variable that is not fixed appears in a scenario row."""
     variables = problem.variables
     is_free = ~variables.integer & (variables.lower < variables.upper)
     return bool(is_free[problem.scenarios.bodies.support.indices].any())

@@ -1,7 +1,7 @@
-"""Plans from the deterministic model with safety margins, which are moved by counting.
+"""Plans from a deterministic model with safety margins, which are adjusted by counting failures.
 
 Each row of a chance constraint is replaced by its mean over the scenarios, with every random
-number moved a few standard deviations to its bad side. That many is the constraint's *margin*.
+number moved a few standard deviations to its bad side. Their number is the constraint's *margin*.
 The model is no larger for a million scenarios than for ten.
 """
 
@@ -12,7 +12,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import ndtri
 
-from pyomo_chance.algebra.arrays import Array, Sparse, scaled_columns, scaled_rows, with_data
+from pyomo_chance.algebra.arrays import (
+    ACCUMULATED_ERROR,
+    Array,
+    Sparse,
+    scaled_columns,
+    scaled_rows,
+    with_data,
+)
 from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.core.run import Run
 from pyomo_chance.engines.solution import Limits, Solution, Status
@@ -23,13 +30,11 @@ from pyomo_chance.problem.program import Constraints
 _LIMITS = Limits(gap=2e-3, nodes=100, light=True)
 # A relative gap that every solution is within.
 _ANY_GAP = 1e9
-# No solve may take more of a time limit, so that others can follow if its margins were wrong.
+# The share of the remaining time for one solve. Others must follow if its margins were wrong.
 _SHARE_OF_TIME = 1 / 3
 # Each solve without a solution halves the margins, so after this many little is left of them.
 _MOST_MISSES = 4
-# A variance below this share of the mean square is an error of rounding.
-_NO_VARIANCE = 1e-12
-# A margin that has failed is raised by at least this much, so that the same plan cannot return.
+# A margin whose plan has failed is raised by at least this much, so that the plan cannot return.
 _LEAST_RAISE = 0.01
 
 
@@ -95,7 +100,7 @@ class Margins:
             margins, failed = self._moved(margins, failed, x)
 
     def _solve(self, margins: Array, x: Array, is_first: bool) -> Solution:
-        """`x` tells the bad side of a variable that may have either sign."""
+        """Solve with these margins. Where a variable may have either sign, that of `x` is used."""
         run, variables = self._run, self._program.variables
         width, signs = len(variables), np.sign(self._with_terms(x))
         signs[:width][variables.lower >= 0], signs[:width][variables.upper <= 0] = 1, -1
@@ -104,17 +109,16 @@ class Margins:
         rows = Functions.of(matrix[:, :width], matrix[:, width:], self._scenarios.bodies.terms)
         limit = self._limit - margin * self._limit_spread
         program = self._program.with_constraints(Constraints.at_most(rows, limit))
-        start = np.full(width, np.nan) if run.x is None else run.x
         # The first margins are far too safe, so any solution will do.
         limits = replace(_LIMITS, gap=_ANY_GAP, light=False) if is_first else _LIMITS
         limits = replace(limits, seconds=_SHARE_OF_TIME * run.clock.remaining)
-        return run.engine().solve(program.started_at(start), limits)
+        return run.engine().solve(program.started_at(run.x), limits)
 
     def _moved(self, margins: Array, failed: Array, x: Array) -> tuple[Array, Array]:
         """The next margins, and for each constraint a margin below which a plan has failed.
 
-        The exact margin at `x` is the one at which the mean rows have as much room as the count
-        shows. A constraint that holds tries the typical one, if that is less conservative.
+        The *exact* margin is the one at which the deterministic rows have as much slack at `x` as
+        the quantile has. A constraint that holds tries the median of all, if that is lower.
         """
         scenarios, values = self._scenarios, self._with_terms(x)
         spread = self._spread @ abs(values) + self._limit_spread
@@ -123,9 +127,8 @@ class Margins:
         room = np.full(len(margins), np.inf)
         room_of_rows = (self._limit - self._mean @ values) / spread
         np.minimum.at(room, self._chance[is_random], room_of_rows[is_random])
-        worst = scenarios.worst(
-            np.where(is_random[self._family], excess, -np.inf) / spread[self._family]
-        )
+        in_deviations = np.where(is_random[self._family], excess, -np.inf) / spread[self._family]
+        worst = scenarios.worst(in_deviations)
         critical = scenarios.critical(worst)
         known = (critical >= 0) & np.isfinite(room) & np.isfinite(worst[critical])
         exact = np.where(known, room, margins) + np.where(known, worst[critical], 0.0)
@@ -141,5 +144,5 @@ class Margins:
 def _moments(shares: Sparse, matrix: Sparse) -> tuple[Sparse, Sparse]:
     """The mean and the standard deviation of the rows of `matrix`, for each row of `shares`."""
     mean, squares = shares @ matrix, shares @ matrix.power(2)
-    variance = sp.csr_array((1 - _NO_VARIANCE) * squares - mean.power(2))
+    variance = sp.csr_array((1 - ACCUMULATED_ERROR) * squares - mean.power(2))
     return mean, with_data(variance, np.sqrt(variance.data.clip(0)))

@@ -1,4 +1,4 @@
-"""From a point of the relaxation to an integer one, without any branch and bound."""
+"""Diving: from a point of the relaxation to an integer one, without any branch and bound."""
 
 from dataclasses import replace
 
@@ -8,6 +8,7 @@ from pyomo_chance.algebra.arrays import Array, smallest
 from pyomo_chance.core.budget import WORK
 from pyomo_chance.core.point import Point
 from pyomo_chance.problem.program import Variables
+from pyomo_chance.problem.tolerances import INTEGRALITY
 from pyomo_chance.search import exchange
 from pyomo_chance.search.descent import local_optimum
 from pyomo_chance.subproblems.selection import Selection
@@ -17,11 +18,9 @@ from pyomo_chance.subproblems.subproblem import Subproblem
 _MOST_ROUNDS = 60
 # Each round costs two linear programs, so it rounds one in this many of the fractional variables.
 _ROUNDED_ONE_IN = 30
-# A value this near an integer counts as that integer.
-_WHOLE = 1e-4
-# Rounding costs more than the relaxation's steps did, so violations must cost more too.
+# The penalty is raised by this factor, since rounding moves further than the method's steps did.
 _PENALTY_FACTOR = 10
-# The exchanges with the integers held are cheap, and come up often.
+# The work on exchanges with the integers fixed. It is small, since every repair asks for them.
 _COMPLETION_WORK = WORK / 8
 
 
@@ -36,10 +35,10 @@ def dive(subproblem: Subproblem, point: Point, penalty: Array) -> Selection | No
     prices = _PENALTY_FACTOR * penalty[scenarios.chance] * scenarios.weights
     budget = run.budget(WORK)
     for _ in range(_MOST_ROUNDS):
-        loose = np.flatnonzero(integer & (abs(point.x - point.x.round()) > _WHOLE))
+        loose = np.flatnonzero(integer & (abs(point.x - point.x.round()) > INTEGRALITY))
         # Packing allows rounding down and covering allows rounding up.
         for side in (-1, 1):
-            run.offer(point.x + side * (0.5 - _WHOLE) * integer)
+            run.offer(point.x + side * (0.5 - INTEGRALITY) * integer)
         if not len(loose) or budget.exhausted:
             break
         chosen = loose[smallest(-(point.x[loose] % 1), 1 + len(loose) // _ROUNDED_ONE_IN)]
@@ -53,7 +52,10 @@ def dive(subproblem: Subproblem, point: Point, penalty: Array) -> Selection | No
 def _rounded(
     subproblem: Subproblem, box: Variables, point: Point, chosen: Array, weights: Array
 ) -> tuple[Variables, Point] | None:
-    """Round the `chosen` up, which switches things on; or down, if up breaks too many rows."""
+    """Round the `chosen` up, or down if up fails too many scenarios, and solve again.
+
+    If both fail too many, the lower penalised objective decides. None if neither has a solution.
+    """
     mask, tried = np.isin(np.arange(len(box)), chosen), []
     for side in (
         replace(box, lower=np.where(mask, np.ceil(point.x), box.lower)),
@@ -68,7 +70,7 @@ def _rounded(
 
 
 def complete(subproblem: Subproblem, x: Array) -> Selection | None:
-    """The best that the exchanges find with the integers held at the rounded `x`."""
+    """Fix the integers at the rounded `x`, and optimise the other variables and the selection."""
     held = subproblem.holding_integers(x)
     x = held.problem.variables.snapped(x)
     found = local_optimum(held, held.at(x, subproblem.scenarios.has_rows))

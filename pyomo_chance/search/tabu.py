@@ -19,9 +19,9 @@ from pyomo_chance.subproblems.selection import better_than
 
 # The slopes of the rows and the objective's Hessian are dense, which takes 40 MB at this size.
 _MOST_ENTRIES = 5_000_000
-# The moves between two returns to the best point.
+# The moves between two restarts from the best point.
 _SPELL = 15
-# A variable that has changed rests for fewer moves than this.
+# A variable that has changed is tabu for a random number of moves below this.
 _TENURE = 5
 # The price of a violation rises by this factor at an infeasible point, and falls at a feasible one.
 _PRICE_STEP = 1.25
@@ -43,7 +43,7 @@ _JUDGES: "WeakKeyDictionary[Problem, Judge]" = WeakKeyDictionary()
 
 
 def suits(problem: Problem) -> bool:
-    """Whether the rows are linear, and counting alone can set all variables but the integers."""
+    """Whether the model has integers and linear rows, and all other variables are payers."""
     variables, program, scenarios = problem.variables, problem.program, problem.scenarios
     if not program.has_integers or program.constraints.functions.nonlinear:
         return False
@@ -54,10 +54,10 @@ def suits(problem: Problem) -> bool:
 
 
 def search(run: Run, problem: Problem, guess: Array, work: float) -> None:
-    """Offer the run better points, in spells of a few moves. The first spell starts at `guess`.
+    """Search from `guess` for at most `work`, and offer the run the points that improve on it.
 
-    The others start at the best point with one variable forced to change, until all have had a turn
-    to no avail.
+    Every few moves it restarts from the best point, with one variable forced to change. It ends
+    early once every variable has had such a turn without a gain.
     """
     walk, budget = _Walk(run, problem, guess), run.budget(work)
     objective = problem.program.objective
@@ -82,7 +82,7 @@ def search(run: Run, problem: Problem, guess: Array, work: float) -> None:
 
 
 def until_stalled(run: Run, problem: Problem, guess: Array, work: float) -> None:
-    """Search again and again, for where the tabu search is the whole method and not its polish."""
+    """Repeat the search while it gains, for use where it is the whole method and not a polish."""
     idle, budget = 0, run.budget(_MOST_SEARCHES * work)
     while idle < _IDLE_SEARCHES and not budget.exhausted:
         target = np.inf if run.x is None else better_than(run.value)
@@ -91,7 +91,7 @@ def until_stalled(run: Run, problem: Problem, guess: Array, work: float) -> None
 
 
 class _Walk:
-    """The current point and the tabu lists. A point is known by its product with a random key."""
+    """The current point and the tabu lists. A visited point is hashed by a random linear `_key`."""
 
     def __init__(self, run: Run, problem: Problem, guess: Array) -> None:
         if problem not in _JUDGES:
@@ -136,6 +136,7 @@ class _Walk:
         return moves.take(~np.isin(keys, self._visited))
 
     def _take_best(self, moves: Moves) -> None:
+        """Move to a new best plan if there is one, and else to the least penalised objective."""
         run = self._run
         target = np.inf if run.x is None else better_than(run.value)
         values, violations = self._judge.estimates(moves)

@@ -19,7 +19,7 @@ _LONGEST = 4
 
 @dataclass(frozen=True, eq=False)
 class Moves:
-    """A line of variables and a line of signs for each move. A sign of zero fills a short line."""
+    """For each move, its variables' columns and the signs of their changes, padded with zeros."""
 
     column: Array
     sign: Array
@@ -49,7 +49,7 @@ class Neighbourhood:
 
     A *transfer* lowers one variable of an equality and raises another, as in moving a job to
     another machine. A *swap* is two transfers, of which the second makes room for the first.
-    `home` has a chance constraint for each variable, which tells where room is needed.
+    `home` has a chance constraint for each variable, such as the capacity of its machine.
     """
 
     def __init__(self, problem: Problem, home: Array, random: np.random.Generator) -> None:
@@ -79,6 +79,7 @@ class Neighbourhood:
         return self._some(np.column_stack([up[raised], down[lowered]]))
 
     def _swaps(self, transfers: Array) -> Array:
+        """Pairs of transfers, of which the second leaves the home that the first enters."""
         target, source = self._home[transfers].T
         order = np.argsort(source, kind="stable")
         begin, end = (np.searchsorted(source[order], target, side) for side in ("left", "right"))
@@ -99,6 +100,7 @@ class Neighbourhood:
         return pairs[pairs[:, 0] < pairs[:, 1]] if others is None else pairs
 
     def _some(self, lines: Array) -> Array:
+        """All lines, or a random sample if they are too many."""
         if len(lines) <= _MOST_OF_A_KIND:
             return lines
         return lines[self._random.choice(len(lines), _MOST_OF_A_KIND, replace=False)]
