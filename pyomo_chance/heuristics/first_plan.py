@@ -14,16 +14,12 @@ from pyomo_chance.recourse.selected import SelectedMaster
 
 # The gap of the first mixed-integer master. Its last percent takes most of its time.
 FIRST_GAP = 0.01
-# With this few scenarios, checking a plan costs no more than a few rounds of cuts.
-_FEW_SCENARIOS = 100
 # The first tightening of the cuts, as a share of their right sides.
 _FIRST_MARGIN = 0.1
 # The first points fail for lack of cuts and not of margin, so the margin grows only by this factor.
 _GROWTH = 1.4
 # After this many points the margin is several times the right sides, and no larger one will help.
 _MOST_TIGHTENINGS = 15
-# Where even this margin leaves no point, the feasible set is too thin to be entered this way.
-_THINNEST_MARGIN = 0.005
 # A mixed-integer master gets this many nodes. Most of its gain comes at the root.
 _NODES = 50
 # A repair is small, and solved this closely so that it loses little of what the master gained.
@@ -38,10 +34,10 @@ class InOut:
         self._towards_plan, self._resume_at, self._tried_safe_side = 0.5, 0.0, False
 
     def cuts_off(self, x: Array) -> bool:
-        """Cut `x` off if it needs a cut, and first try that at a point towards the best plan.
+        """Add cuts that remove the master's point `x` if it fails, and say whether it does.
 
-        Cuts from there lie nearer to the feasible set. If none is found, that point is a better
-        plan, and the next one is taken nearer to the master's.
+        A point between `x` and the best plan is tried first, since its cuts lie nearer to the
+        feasible set. If that point passes it is a better plan, and the next one lies nearer to `x`.
         """
         decomposition, master = self._decomposition, self._decomposition.master
         plan, enforced, began = decomposition.x, master.holding(x), decomposition.checker.work
@@ -57,8 +53,8 @@ class InOut:
                 return True
         if not master.refine(x, enforced):
             return not master.holding(x)[enforced].all()
-        # Checking a plan takes an LP for every scenario. The cuts often end within as many.
-        is_due = decomposition.checker.solves >= len(enforced) - _FEW_SCENARIOS
+        # Checking a plan takes an LP for every scenario, so the cuts first get as many.
+        is_due = decomposition.checker.solves >= len(enforced)
         if decomposition.run.x is None and is_due and not self._tried_safe_side:
             self._tried_safe_side = True
             _from_the_safe_side(decomposition, self._selected, x)
@@ -70,14 +66,15 @@ class InOut:
 
 
 def _from_the_safe_side(decomposition: Decomposition, selected: SelectedMaster, x: Array) -> None:
-    """Solve a continuous master with its cuts tightened, by more after each point that fails."""
+    """Look for a plan by solving a continuous master with its cuts tightened by a margin.
+
+    The margin grows after each point that fails, until it has once left no point at all.
+    """
     master, margin, growth = decomposition.master, _FIRST_MARGIN, _GROWTH
     for _ in range(_MOST_TIGHTENINGS):
         found = selected.relaxed(master.selection(x), x, margin)
         if found is None:
             margin, growth = margin / 3, 1.0
-            if margin < _THINNEST_MARGIN:
-                return
         elif master.refine(found):
             x, margin = found, growth * margin
         else:

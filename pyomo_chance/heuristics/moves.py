@@ -1,4 +1,4 @@
-"""Stronger searches for `ccp`. Each takes a local optimum and looks for a better one."""
+"""The moves of `ccp`'s search. Each takes a local optimum and looks for a better one."""
 
 from dataclasses import replace
 
@@ -15,8 +15,10 @@ from pyomo_chance.methods.sqp import method as sqp
 from pyomo_chance.methods.sqp.curvature import convexified, lagrangian_hessian
 from pyomo_chance.methods.sqp.step import Model
 from pyomo_chance.problem.program import Variables
+from pyomo_chance.problem.tolerances import TOLERANCE
 from pyomo_chance.search import exchange, rounding, tabu
 from pyomo_chance.search.descent import descend, local_optimum
+from pyomo_chance.subproblems.linearised import size_of
 from pyomo_chance.subproblems.selection import (
     Selection,
     better_than,
@@ -29,32 +31,33 @@ from pyomo_chance.subproblems.subproblem import Subproblem
 _WORK = WORK / 2
 # A kick enforces at most this many scenarios. More would undo the point, as a restart does.
 _HARDEST_KICK = 12
-# An engine chooses among this many scenarios on each side of the boundary within a second.
+# A neighbourhood frees this many scenarios on each side of the boundary. That solves in a second.
 _FREE_SCENARIOS = 20
-# The fewest integer variables that are worth a branch and bound.
+# It frees at least this many integer variables, since fewer are not worth a branch and bound.
 _FEWEST_INTEGERS = 8
-# The most that it can take beside a binary for each free scenario.
+# And at most this many, where each free scenario has a binary as well.
 _MOST_INTEGERS = 30
 # A neighbourhood that needs more nodes is left for another one.
 _NODES = 200
-# Keeps the distances of scenarios on the boundary apart, so that their noise orders them.
-_LEAST_DISTANCE = 1e-6
-# The size of a point, or of a multiplier, that stands in for a smaller one. The problem is scaled.
-_SMALLEST_SIZE = 0.1
 # A penalty is exact if it exceeds the multipliers, so it is this many times the largest.
 _PENALTY_FACTOR = 10
+# The largest counts as at least this, so that there is a penalty even where no scenario binds.
+_SMALLEST_MULTIPLIER = 0.1
 # SQP finds its basin in a few steps, and the descent does the rest.
 _SQP = sqp.SqpOptions(max_iterations=15)
 
 
 def second_opinion(subproblem: Subproblem) -> Selection | None:
-    """On a nonlinear model, SQP often ends in another local optimum than the penalty method."""
+    """Run SQP, which on a nonlinear model can find a local optimum of its own."""
     x = sqp.iterate(subproblem, _SQP, None)[0]
     return local_optimum(subproblem, subproblem.at(x, subproblem.scenarios.has_rows))
 
 
 def restart(subproblem: Subproblem, current: Selection | None) -> Selection | None:
-    """The penalty method again, with a random schedule, random priorities and, if curved, start."""
+    """Run the penalty method again, with a random schedule and random weights on the scenarios.
+
+    A nonlinear model gets a random start as well.
+    """
     problem, random = subproblem.problem, subproblem.run.random
     # Each lies within a few doublings of its default.
     first, rise, step = 2 ** random.uniform([-1, 0.5, -1], [3, 1.5, 2])
@@ -67,24 +70,21 @@ def restart(subproblem: Subproblem, current: Selection | None) -> Selection | No
     state = starting_state(relaxed)
     dropped = random.random(len(problem.scenarios)) * problem.scenarios.droppable * random.random()
     state = State(state.point, first * state.penalty, dropped)
-    state = lifted.iterate(
-        relaxed, state, Schedule(growth=rise, step=step, inner=1, recorded=False)
-    )
-    found = local_optimum(subproblem, state.point)
+    schedule = Schedule(growth=rise, step=step, inner=1, recorded=False)
+    found = local_optimum(subproblem, lifted.iterate(relaxed, state, schedule).point)
     return None if found is None else exchange.improve(subproblem, found, _WORK)
 
 
 def kick(subproblem: Subproblem, current: Selection) -> Selection | None:
-    """Enforce some of the dropped scenarios, and spend their risk anew with them kept out."""
+    """Enforce a few of the dropped scenarios, and drop others in their place, one at a time."""
     scenarios, random = subproblem.scenarios, subproblem.run.random
     failing = np.flatnonzero(current.point.failing)
     if not len(failing):
         return None
     count = 1 + int(random.integers(min(max(len(failing) // 2, 1), _HARDEST_KICK)))
     # The less violated a scenario is, the likelier it is to be enforced.
-    chosen = failing[
-        smallest(current.point.worst[failing] * random.exponential(size=len(failing)), count)
-    ]
+    rank = current.point.worst[failing] * random.exponential(size=len(failing))
+    chosen = failing[smallest(rank, count)]
     dropped, point = current.point.failing.copy(), current.point
     dropped[chosen] = False
     for _ in range(count + 1):
@@ -104,15 +104,17 @@ def kick(subproblem: Subproblem, current: Selection) -> Selection | None:
 
 
 def tabu_search(subproblem: Subproblem, current: Selection) -> Selection | None:
+    """Run the tabu search from the current plan."""
     run = subproblem.run
     tabu.search(run, subproblem.problem, current.point.x, _WORK)
     return None if run.x is None else Selection.at(subproblem, run.x)
 
 
 def large_neighbourhood(subproblem: Subproblem, current: Selection) -> Selection | None:
-    """Hold most integer variables, and choose the others exactly.
+    """Fix most integer variables, and choose the others exactly.
 
-    Counting does that over all scenarios. Where it cannot, only those near the boundary are free.
+    The branch and cut on the decisions does that over all scenarios. Where it does not apply, only
+    the scenarios near the boundary may change sides.
     """
     run, random = subproblem.run, subproblem.run.random
     problem = with_small_ranges(subproblem.problem)
@@ -134,13 +136,13 @@ def large_neighbourhood(subproblem: Subproblem, current: Selection) -> Selection
 def _mostly_held(
     variables: Variables, x: Array, count: int, random: np.random.Generator
 ) -> Variables:
-    """With all integer variables but `count` fixed at `x`."""
+    """Fix all integer variables at `x`, but for a random choice of `count`."""
     integers = np.flatnonzero(variables.integer)
     if random.random() < 0.5:
         # Variables that were declared together usually act together, as periods do.
         rank = abs(np.arange(len(integers)) - random.uniform(0, len(integers)))
     else:
-        # As many that are in use as that are not.
+        # About half of those chosen are above their lower bound.
         used = x[integers] > variables.lower[integers]
         rank = random.random(len(integers)) * np.where(used, used.sum(), (~used).sum())
     held = variables.integer.copy()
@@ -154,7 +156,8 @@ def neighbourhood(
     """Choose exactly among the scenarios near the boundary, `size` on each side of it."""
     problem, run, point = subproblem.problem, subproblem.run, current.point
     scenarios, free = problem.scenarios, np.zeros(len(problem.scenarios), dtype=bool)
-    distance = (abs(point.worst) + _LEAST_DISTANCE) * run.random.uniform(0.3, 1, len(free))
+    # The tolerance lets the random factor order the scenarios on the boundary too.
+    distance = (abs(point.worst) + TOLERANCE) * run.random.uniform(0.3, 1, len(free))
     for side in (point.failing, ~point.failing):
         members = np.flatnonzero(side & scenarios.has_rows & scenarios.droppable)
         free[members[smallest(distance[members], size)]] = True
@@ -166,7 +169,7 @@ def neighbourhood(
         rank = -subproblem.needed[needed] * run.random.random(len(needed))
         free[needed[smallest(rank, size // 2)]] = True
         free[failing[smallest(distance[failing], size // 5)]] = True
-    radius = max(abs(point.x).max(initial=0.0), _SMALLEST_SIZE) * 2 ** run.random.uniform(-2, 0)
+    radius = size_of(point.x) * 2 ** run.random.uniform(-2, 0)
     dropped = _propose(subproblem, current, free, radius)
     if dropped is None:
         return None
@@ -175,8 +178,7 @@ def neighbourhood(
         return None if found is None else descend(subproblem, found)
     if (dropped == point.failing).all():
         return None
-    found = solve_selection(subproblem, dropped, point)
-    return _polished(subproblem, found)
+    return _polished(subproblem, solve_selection(subproblem, dropped, point))
 
 
 def _polished(subproblem: Subproblem, found: Selection | None) -> Selection | None:
@@ -188,27 +190,24 @@ def _polished(subproblem: Subproblem, found: Selection | None) -> Selection | No
 def _propose(
     subproblem: Subproblem, current: Selection, free: Array, radius: float
 ) -> Array | None:
-    """The best selection among the `free` scenarios, on a linear model of a curved problem."""
+    """The best selection among the `free` scenarios, within about `radius` of the current point.
+
+    A continuous nonlinear problem is replaced by the model of an SQP step.
+    """
     problem, run, point = subproblem.problem, subproblem.run, current.point
     variables, scenarios = problem.variables, problem.scenarios
     if problem.is_linear or problem.program.has_integers:
         # A box around the point makes every M finite.
         reach = np.maximum(radius, variables.integer)
-        lower, upper = (
-            np.maximum(variables.lower, np.floor(point.x - reach)),
-            np.minimum(variables.upper, np.ceil(point.x + reach)),
-        )
-        program = replace(problem.program, variables=replace(variables, lower=lower, upper=upper))
-        return best_selection(
-            run, replace(problem, program=program), point.x, point.failing, free, _NODES
-        )
+        lower = np.maximum(variables.lower, np.floor(point.x - reach))
+        upper = np.minimum(variables.upper, np.ceil(point.x + reach))
+        boxed = problem.with_program(variables=replace(variables, lower=lower, upper=upper))
+        return best_selection(run, boxed, point.x, point.failing, free, _NODES)
     multipliers = np.zeros(len(scenarios.body))
     rows = scenarios.worst_rows(point.excess, point.worst, point.binding)
     multipliers[rows] = point.multiplier[scenarios.scenario[rows]]
     hessian = convexified(lagrangian_hessian(problem, point.x, multipliers), 0.0)[0]
-    model, penalty = (
-        Model(run, problem, point.x, radius, hessian),
-        _PENALTY_FACTOR * point.multiplier.max(initial=_SMALLEST_SIZE),
-    )
+    model = Model(run, problem, point.x, radius, hessian)
+    penalty = _PENALTY_FACTOR * point.multiplier.max(initial=_SMALLEST_MULTIPLIER)
     step = model.step(point.failing, penalty)
     return None if step is None else model.better_selection(step, free, penalty)

@@ -1,14 +1,15 @@
 """A local method for risks that are variables, built on the methods for fixed risks.
 
-After a coarse scan it is a trust-region method in the risks. Each step solves a problem with fixed
-budgets whose rows give way as their risk variable rises. Neighbouring budgets are then tried.
+A constraint's *level* is the weight of its scenarios that may fail. After a coarse scan of levels,
+this is a trust-region method in them: each step solves a problem with fixed levels, whose rows
+loosen as their risk variable rises. The levels next to the best point's are tried last.
 """
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import chain, permutations
+from itertools import chain, product
 
 import numpy as np
 
@@ -39,25 +40,25 @@ _SCAN = (0.5, 1.0, 0.25, 0.1)
 _FIRST_RADIUS = 0.25
 # The trust region takes at most this many steps, which also ends it where no step finds a point.
 _MOST_STEPS = 30
-# All steps together get about five seconds of work.
+# The most work of all those steps together.
 _ALL_STEPS = 10 * WORK
-# A step only has to find a better risk, so its local search gets this share of the work.
+# A step only has to find a better level, so it gets this share of a local search.
 _STEP_SHARE = 0.02
-# A neighbouring risk gains by a better selection, so its local search gets this larger share.
+# A neighbouring level gains by a better selection, so it gets this larger share.
 _NEIGHBOUR_SHARE = 0.2
 # Many steps run the penalty method, so it goes four times as fast as on its own.
 _FAST = Schedule(growth=2.25, inner=1, recorded=False)
-# The work of a search that is the method itself, and so runs even without `polish`.
+# The work of the tabu search and of the neighbours without `polish`, since they are the method.
 _LEAST_WORK = WORK / 4
 # The work of scaling and presolving one problem with fixed risks.
 _SETUP_WORK = 5e5
-# A neighbour is also tried with rows that give way over this many scenarios. That rewards slack,
-# which the objective alone does not.
+# A neighbouring level is also tried with rows that loosen over this many scenarios. That rewards
+# slack, which the objective alone does not.
 _MARGIN = 3
 
 
 def with_variable_risk(method: Method) -> Method:
-    """`method` for fixed risks, and this module's method otherwise."""
+    """A method that runs `method` where the risks are fixed, and `search_risks` where they vary."""
     return partial(_choose, method)
 
 
@@ -103,6 +104,8 @@ def _best_on_average(run: Run, problem: Problem) -> Array:
 
 
 class _RiskSearch:
+    """The phases of the search. Each solves problems with fixed risks, in runs of their own."""
+
     def __init__(self, run: Run, work: float) -> None:
         self._run, self._work = run, work
         self._problem = problem = run.problem
@@ -110,21 +113,16 @@ class _RiskSearch:
         self._free, self._highest = self._columns >= 0, problem.scenarios.budgets
         lowest = np.where(self._free, problem.variables.lower[self._columns] * self._sizes, 0.0)
         self._lowest = np.where(self._free, np.minimum(lowest, self._highest), self._highest)
-        self._nearby = partial(_from_start, work=_NEIGHBOUR_SHARE * work)
 
     def scan(self) -> None:
         """Solve at a few fixed risks, unless the objective cares for nothing but the risk."""
         objective = self._problem.program.objective
         if objective.is_linear and not np.delete(objective.cost, self._columns[self._free]).any():
             return
-        tried = dict.fromkeys(
-            tuple(np.floor(self._lowest + s * (self._highest - self._lowest))) for s in _SCAN
-        )
-        for levels in map(self._within_bounds, map(np.array, tried)):
+        grid = np.floor(self._lowest + np.outer(_SCAN, self._highest - self._lowest))
+        for levels in map(np.array, dict.fromkeys(map(tuple, self._within_bounds(grid)))):
             model, start = at_levels(self._problem, levels), self._problem.starting_point()
-            found = self._solve(model, start, self._afresh)
-            if found is not None:
-                self._pay_for(found, levels)
+            self._try(model, levels, start, self._afresh)
 
     def trust_region(self) -> None:
         """Take steps, and halve the region after each that gains nothing."""
@@ -150,7 +148,7 @@ class _RiskSearch:
         self._step(x, levels, self._free * widest ** self._run.random.random(), _shaken)
 
     def _step(self, x: Array, levels: Array, radius: Array, solver: _Solver) -> Array | None:
-        """Solve with rows that give way within `radius` of `levels`, and offer the outcome."""
+        """Solve with rows that loosen within `radius` of `levels`, and offer the outcome."""
         model = tilted(self._problem, levels, self._slopes(x, levels, radius), radius)
         step = self._solve(model, x, solver)
         if step is not None:
@@ -170,26 +168,29 @@ class _RiskSearch:
         for model, levels in self._models_around(x):
             if budget.exhausted:
                 break
-            found = self._solve(model, x, self._nearby)
-            if found is not None:
-                self._pay_for(found, levels)
+            self._try(model, levels, x, partial(_from_start, work=_NEIGHBOUR_SHARE * self._work))
             if _gains(run, before):
                 return True
         return False
 
     def _models_around(self, x: Array) -> Iterator[tuple[Problem, Array]]:
         """With one dropped scenario fewer, as many, one more, and one moved between two risks."""
-        problem, centre = self._problem, self._levels_at(x)
-        units = np.eye(len(centre))[self._free]
-        transfers = (up - down for up, down in permutations(units, 2))
-        for change in chain(-units, [0 * centre], units, transfers):
-            levels, margin = centre + change, _MARGIN * self._free
-            if (levels != self._within_bounds(levels)).any():
-                continue
+        problem, centre, margin = self._problem, self._levels_at(x), _MARGIN * self._free
+        units = np.eye(len(centre))
+        ups, downs = units[centre + 1 <= self._highest], -units[centre - 1 >= self._lowest]
+        transfers = (up + down for up, down in product(ups, downs) if (up + down).any())
+        for change in chain(downs, [0 * centre], ups, transfers):
+            levels = centre + change
             if change.max() <= 0 and not problem.has_recourse:
                 yield tilted(problem, levels, self._slopes(x, levels, margin), margin), levels
             if change.sum() >= 0 or problem.has_recourse:
                 yield at_levels(problem, levels), levels
+
+    def _try(self, model: Problem, levels: Array, x: Array, solver: _Solver) -> None:
+        """Solve a problem with the risks at `levels`, from `x`, and offer the outcome."""
+        found = self._solve(model, x, solver)
+        if found is not None:
+            self._pay_for(found, levels)
 
     def _least_violation(self) -> Array:
         """The point with the least total violation; with integers, one that is soon found."""
@@ -226,7 +227,7 @@ class _RiskSearch:
         return slopes
 
     def _afresh(self, subproblem: Subproblem) -> Selection | None:
-        """The penalty method. Only the search for a first point can afford mixed-integer solves."""
+        """Run the penalty method. Only a first point is worth mixed-integer solves."""
         work = _STEP_SHARE * self._work
         return quick_answer(subproblem, work, _FAST, may_branch=self._run.x is None)
 
@@ -253,6 +254,7 @@ def _from_start(subproblem: Subproblem, work: float) -> Selection | None:
 
 
 def _shaken(subproblem: Subproblem) -> Selection | None:
+    """Descend from the problem's start, and make one of `ccp`'s moves from there."""
     found = _from_start(subproblem, 0.0)
     if found is not None and subproblem.problem.program.has_integers:
         return moves.large_neighbourhood(subproblem, found)
