@@ -13,8 +13,6 @@ PENALTY_CORRECTION = 4.0
 # An exact penalty must exceed the multiplier, and is this multiple of it. A much larger one would
 # reject good steps along a curved boundary.
 PENALTY_MARGIN = 1.5
-# A chance constraint that does not bind yet gets this share of the largest sum, since it may later.
-_IDLE_SHARE = 1e-2
 
 
 def multiplier_sums(problem: Problem, point: Point, start: Array | None = None) -> Array:
@@ -26,6 +24,7 @@ def multiplier_sums(problem: Problem, point: Point, start: Array | None = None) 
     count = len(problem.scenarios.chances)
     if point.binding.any():
         sums = np.bincount(problem.scenarios.chance, point.multiplier, count)
-        return np.where(sums > NEGLIGIBLE_SHARE * sums.max(), sums, _IDLE_SHARE * sums.max())
+        # A chance constraint that does not bind yet may do so later, and gets the largest sum.
+        return np.where(sums > NEGLIGIBLE_SHARE * sums.max(), sums, sums.max())
     slope = np.linalg.norm(problem.program.objective.gradient(point.x if start is None else start))
     return np.full(count, slope if 0 < slope < np.inf else 1.0)

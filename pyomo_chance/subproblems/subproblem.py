@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_chance.algebra.arrays import Array, smallest
+from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.core.budget import WORK
 from pyomo_chance.core.point import NEGLIGIBLE_MULTIPLIER, Point
 from pyomo_chance.core.run import Run
@@ -44,8 +44,6 @@ _STALE_MARGIN = 300
 # A pivot of the simplex method touches every coefficient. With rows this long on average, an
 # interior point method on the few variables in use is faster.
 _DENSE_ROW = 150
-# A scenario with recourse is large, so only this many of those that bind at a start go in at first.
-_FIRST_RECOURSE = 3
 # Evaluating this many coefficients takes as long as a unit of an engine's work.
 _ENTRIES_PER_WORK = 50
 # Comparing and ranking this many rows takes as long as a unit of work.
@@ -151,9 +149,6 @@ class Subproblem:
         failing = self.batch * (_SIMPLEX_FAILING_ROWS if self.uses_simplex else 1)
         near = WorkingSet.around(self.scenarios, weights, self.whole, point, self.batch, failing)
         if self._recourse:
-            if not self.needed.any():
-                priced = np.flatnonzero(point.binding & self.whole)
-                self.needed[priced[smallest(-point.multiplier[priced], _FIRST_RECOURSE)]] = 1
             near = near.with_scenarios(np.flatnonzero((self.needed > 0) & (weights > 0)))
         kept = self._programs.last_rows
         worth_keeping = 0 < len(kept) < _STALE_FACTOR * len(near.rows) + _STALE_MARGIN
