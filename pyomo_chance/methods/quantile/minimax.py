@@ -15,7 +15,7 @@ from pyomo_chance.algebra.functions import Functions
 from pyomo_chance.engines.engine import Engine
 from pyomo_chance.methods.quantile.model import QuantileModel
 from pyomo_chance.problem.program import Constraints, Program, Variables
-from pyomo_chance.subproblems.penalties import PENALTY_MARGIN
+from pyomo_chance.subproblems.penalties import PENALTY_CORRECTION, PENALTY_MARGIN
 
 # The rounds end once the tangents' error is below this share of the gain that they promise.
 _TANGENT_ERROR = 0.25
@@ -49,8 +49,8 @@ class Prices:
         return objective + float(self.penalties @ np.maximum(quantiles, 0))
 
     def updated(self, multipliers: Array) -> "Prices":
-        """With new multipliers. A penalty rises with its multiplier, and falls with its ceiling."""
-        wanted = np.maximum(PENALTY_MARGIN * multipliers, self.penalties)
+        """With new multipliers. A penalty falls gradually, so that no constraint is forgotten."""
+        wanted = np.maximum(PENALTY_MARGIN * multipliers, self.penalties / PENALTY_CORRECTION)
         return Prices(multipliers, np.minimum(wanted, self.ceilings), self.ceilings)
 
 
