@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_chance.algebra.arrays import Array
 from pyomo_chance.core.outcome import Ending
-from pyomo_chance.core.point import Point
+from pyomo_chance.core.point import HUGE, Point
 from pyomo_chance.core.run import Proven
 from pyomo_chance.engines.solution import Status
 from pyomo_chance.problem.scenarios import Scenarios
@@ -18,8 +18,6 @@ _NOISE_SHARE = 1e-7
 _NOISE = 1e-8
 # With this many failing scenarios, one more moves the quantile by 5% of its standard error.
 _COARSE_FAILURES = 500
-# Ranks first, and unlike infinity can still be outranked.
-HIGHEST_PRIORITY = 1e300
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +105,6 @@ def release_value(subproblem: Subproblem, point: Point) -> Array:
     """
     if subproblem.problem.program.has_integers:
         needed = np.where(subproblem.needed > 0, subproblem.needed, -np.inf)
-        return np.where(subproblem.whole, needed, np.minimum(point.worst, HIGHEST_PRIORITY))
+        return np.where(subproblem.whole, needed, np.minimum(point.worst, HUGE))
     weights = np.maximum(subproblem.scenarios.weights, np.finfo(float).eps)
     return np.where(point.binding, point.multiplier / weights, -np.inf)
