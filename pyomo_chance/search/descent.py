@@ -18,8 +18,8 @@ from pyomo_chance.subproblems.selection import (
 from pyomo_chance.subproblems.starts import raise_if_infeasible
 from pyomo_chance.subproblems.subproblem import Subproblem
 
-# Where the risk allows this many more drops for each scenario that binds, dropping only those that
-# bind takes too many solves.
+# Where the unspent budget is this many times the scenarios that bind, dropping only those takes too
+# many solves.
 _AMPLE_FACTOR = 4
 # A repair that has not ended after this many rounds most likely has no feasible selection to find.
 _REPAIRS = 30
