@@ -99,7 +99,8 @@ def _alternate(subproblem: Subproblem, options: AdmOptions) -> tuple[Array, Endi
         multipliers += options.step * penalty * (excess - targets)
         if iteration % _STAGE == 0:
             costly = slow_work.exhausted or not problem.is_convex_quadratic
-            penalty *= (options.growth or (_GROWTH_IF_COSTLY if costly else _GROWTH)) ** _STAGE
+            growth = options.growth or (_GROWTH_IF_COSTLY if costly else _GROWTH)
+            penalty *= min(growth, PENALTY_RANGE) ** _STAGE
         if penalty > ceiling:
             run.note(CEILING_NOTE, if_no_point=True)
             break

@@ -190,3 +190,10 @@ def test_sca_moves_from_the_cvar_solution_through_feasible_points():
     assert all(later <= earlier + 1e-7 for earlier, later in itertools.pairwise(objectives))
     assert min(step.reliability for step in steps) >= 0.9
     assert objectives[-1] < 0.96 * cvar
+
+
+@pytest.mark.parametrize("solver", ["ccp_adm", "ccp_penaltydc", "ccp_regularized"])
+def test_a_huge_growth_does_not_overflow(solver):
+    m = blend()
+    solve(m, solver, growth=1e200)
+    assert m.cc.reliability() >= 1 - m.cc.risk

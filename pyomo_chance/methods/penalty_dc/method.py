@@ -12,6 +12,7 @@ from pyomo_chance.methods.penalty_dc.schedule import Schedule, State, starting_s
 from pyomo_chance.methods.penalty_dc.smoothed_start import smoothed_state
 from pyomo_chance.search import integer_start, rounding
 from pyomo_chance.search.finish import finish
+from pyomo_chance.subproblems.penalties import PENALTY_RANGE
 from pyomo_chance.subproblems.starts import presolved
 from pyomo_chance.subproblems.subproblem import Subproblem
 
@@ -37,7 +38,7 @@ def solve(run: Run, options: PenaltyOptions) -> Ending | None:
     problem = subproblem.problem
     schedule = Schedule(
         options.first_penalty,
-        options.growth,
+        min(options.growth, PENALTY_RANGE),
         iterations=options.max_iterations,
         smoothed=options.polish,
     )
