@@ -62,13 +62,17 @@ class Piqp:
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._last, self._reduced_costs = np.empty(0), np.empty(0)
+        # The last Hessian and its dense copy, since a sequence of programs mostly shares it.
+        self._hessians: tuple[Any, Any] = None, None
 
     def solve(self, program: Program) -> Solution:
         variables, rows, objective = program.variables, program.constraints, program.objective
         hessian, matrix = objective.hessian, rows.functions.linear
         assert hessian is not None
         if _dense_is_faster(len(variables), len(rows), hessian.nnz, matrix.nnz):
-            hessian, matrix = hessian.toarray(), matrix.toarray()
+            if self._hessians[0] is not hessian:
+                self._hessians = hessian, hessian.toarray()
+            hessian, matrix = self._hessians[1], matrix.toarray()
         sides, box = (rows.lower, rows.upper), (variables.lower, variables.upper)
         data = _Data(hessian, objective.cost, matrix, *sides, *box)
         side = self._resting_sides(program)
@@ -103,7 +107,7 @@ class Piqp:
         x[:known], costs[:known] = self._last[:known], abs(self._reduced_costs[:known])
         # It ends the nearer to a bound the harder it is pushed against it.
         near = np.maximum(costs, _NEAR_BOUND * abs(np.nan_to_num(x)).max(initial=0.0))
-        side = np.select([x <= variables.lower + near, x >= variables.upper - near], [1.0, -1.0])
+        side = np.where(x <= variables.lower + near, 1.0, 0.0 - (x >= variables.upper - near))
         side[:known] *= side[:known] * self._reduced_costs[:known] > ENGINE_ERROR
         rows = np.bincount(program.constraints.functions.linear.indices, minlength=width)
         side[(rows == 1) & (np.diff(hessian.indptr) == 0)] = 0

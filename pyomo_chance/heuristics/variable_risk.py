@@ -196,7 +196,7 @@ class _RiskSearch:
         """The point with the least total violation; with integers, one that is soon found."""
         elastic = Subproblem(self._run, self._problem.without_objective())
         start = elastic.at(self._problem.starting_point())
-        outcome = elastic.solve(elastic.scenarios.weights, start, search=QUICK)
+        outcome = elastic.solve(elastic.scenarios.weights, start, limits=QUICK)
         raise_if_infeasible(elastic, outcome)
         return outcome.x if isinstance(outcome, Point) else start.x
 

@@ -149,6 +149,8 @@ class Objective:
 
     def extended(self, cost: Array) -> "Objective":
         """With further variables, at the given costs."""
+        if not len(cost):
+            return self
         width, hessian = len(self.cost) + len(cost), self.hessian
         if hessian is not None:
             starts = np.concatenate([hessian.indptr, np.full(len(cost), hessian.nnz, np.int32)])

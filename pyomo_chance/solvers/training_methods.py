@@ -69,7 +69,7 @@ def enforcing(own: Method, run: Run, options: Options) -> Ending | None:
     if (problem.program.has_integers or problem.is_smooth) and not problem.has_recourse:
         subproblem = Subproblem(run, presolved(run))
         weights, start = np.full(len(problem.scenarios), np.inf), problem.starting_point()
-        point = subproblem.solve(weights, subproblem.at(start), search=QUICK)
+        point = subproblem.solve(weights, subproblem.at(start), limits=QUICK)
         if isinstance(point, Point):
             run.offer(point.x, clean=point.converged)
         is_settled = run.x is not None or point is Status.INFEASIBLE

@@ -38,7 +38,7 @@ class SlackRows:
         self._rows = WorkingSet(scaled, np.ones(count), np.zeros(count, bool), first, no_indices())
         self._last: Constraints | None = None
 
-    def solve(self, program: Program, x: Array, search: Limits | None = None) -> Solution:
+    def solve(self, program: Program, x: Array, limits: Limits | None = None) -> Solution:
         """Solve `program` with all those rows. The ones that are worst at `x` go in first."""
         scenarios = self._problem.scenarios
         excess = scenarios.excess(x)
@@ -48,7 +48,7 @@ class SlackRows:
         generation = RowGeneration(self._rows, self._batch)
         while True:
             self._rows = generation.rows
-            solution = self._solve_once(program, search)
+            solution = self._solve_once(program, limits)
             if solution.runs_away and len(self._rows.rows) < len(excess):
                 missing = np.setdiff1d(np.arange(len(excess)), self._rows.rows)
                 generation.add(missing, excess[missing])
@@ -57,13 +57,13 @@ class SlackRows:
             elif not generation.add_violated(self._beyond_slack(solution.x, len(x))):
                 return replace(solution, multipliers=None)
 
-    def _solve_once(self, program: Program, search: Limits | None) -> Solution:
+    def _solve_once(self, program: Program, limits: Limits | None) -> Solution:
         rows, scenario = self._rows.rows, self._problem.scenarios.scenario
         enforced, factors = self._problem.enforced(rows), self._factors[rows]
         functions = enforced.functions.scaled(factors).plus(-self._slack[scenario[rows]])
         full = program.with_constraints(Constraints.at_most(functions, factors * enforced.upper))
         extends, self._last = self._last is program.constraints, program.constraints
-        return self._engine.solve(full, search, extends=extends)
+        return self._engine.solve(full, limits, extends=extends)
 
     def _beyond_slack(self, solution: Array, width: int) -> Array:
         scenarios = self._problem.scenarios

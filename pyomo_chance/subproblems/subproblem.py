@@ -108,7 +108,7 @@ class Subproblem:
         weights: Array,
         start: Point,
         cutoff: float = math.inf,
-        search: Limits = SEARCH,
+        limits: Limits = SEARCH,
         rounds: float = math.inf,
     ) -> Point | Status:
         """Solve, add the rows that the solution violates, and repeat, at most `rounds` times.
@@ -121,7 +121,7 @@ class Subproblem:
         branches = self.problem.program.has_integers and not self._recourse
         budget = self.run.budget(_INTEGER_WORK if branches else math.inf)
         while True:
-            point = self.solve_working_set(generation.rows, start, cutoff, search)
+            point = self.solve_working_set(generation.rows, start, cutoff, limits)
             if not isinstance(point, Point):
                 return point
             if not generation.add_violated(point.excess):
@@ -155,11 +155,11 @@ class Subproblem:
         return near.after(kept) if worth_keeping else near
 
     def solve_working_set(
-        self, rows: WorkingSet, start: Point, cutoff: float = math.inf, search: Limits = SEARCH
+        self, rows: WorkingSet, start: Point, cutoff: float = math.inf, limits: Limits = SEARCH
     ) -> Point | Status:
         """One call of the engine. The point may violate rows outside the working set."""
         program, extends = self._programs.build(rows, start)
-        solution = self._engine.solve(program, search, extends=extends)
+        solution = self._engine.solve(program, limits, extends=extends)
         if solution.runs_away:
             return self._stop_on_ray(program, rows)
         if solution.x is None:

@@ -70,10 +70,10 @@ class Tail:
         difference = self.sums(weight) - widened(tangent.slope, self.width)
         return Constraints.at_most(Functions(difference), tangent.intercept)
 
-    def solve(self, program: Program, x: Array, search: Limits | None = None) -> Solution:
+    def solve(self, program: Program, x: Array, limits: Limits | None = None) -> Solution:
         """Solve an extension of `self.program` with the scenario rows, starting from `x`."""
         start = np.concatenate([x, np.zeros(self.width - len(x))])
-        return self._rows.solve(program.started_at(start), x, search)
+        return self._rows.solve(program.started_at(start), x, limits)
 
 
 @dataclass(frozen=True, eq=False)

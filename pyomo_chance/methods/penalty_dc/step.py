@@ -44,7 +44,7 @@ class PenaltyStep:
         if self._given.is_solved_by(start, weights):
             return start
         if subproblem.problem.program.has_integers:
-            return subproblem.solve(weights, start, search=QUICK, rounds=_INTEGER_ROUNDS)
+            return subproblem.solve(weights, start, limits=QUICK, rounds=_INTEGER_ROUNDS)
         if self._by_newton:
             return self._newton_steps(weights, start)
         return subproblem.solve(weights, start)
