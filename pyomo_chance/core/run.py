@@ -251,7 +251,8 @@ class Run:
             ending = Ending.FEASIBLE
         trusted &= ending not in (Ending.INFEASIBLE, Ending.UNBOUNDED)
         bound = min(self.bound, self.value) * self.scaled.objective if trusted else -math.inf
-        notes = [*notes, *(f"An engine failed: {fault}" for fault in self.tally.faults[:1])]
+        failure = [f"An engine failed: {fault}" for fault in self.tally.faults[:1]]
+        notes = list(dict.fromkeys([*notes, *failure]))  # A nested run may have said it already.
         nearest = self._incumbent.nearest
         return Outcome(
             ending, best, nearest, bound, notes, self.findings, self._times, self._history

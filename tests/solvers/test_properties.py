@@ -15,7 +15,17 @@ from hypothesis import strategies as st
 
 from pyomo_chance import ChanceConstraint
 from pyomo_chance.exact import chains
-from tests.instances import INF, Chance, Row, assert_exact, judge, optimum, random_instance
+from tests.instances import (
+    INF,
+    Chance,
+    Instance,
+    Row,
+    assert_exact,
+    build,
+    judge,
+    optimum,
+    random_instance,
+)
 from tests.models import CONTINUOUS_ONLY, SOLVERS, ended, solve
 
 EXAMPLES = int(os.environ.get("PYOMO_CHANCE_EXAMPLES", 9))
@@ -45,6 +55,30 @@ def test_no_solver_says_anything_false(solver, random):
 @given(randoms)
 def test_bigm_finds_the_optimum_or_proves_that_there_is_none(options, random):
     assert_exact(random_instance(random), **options)
+
+
+def test_a_branch_and_cut_ends_where_scip_cannot_solve_its_lp():
+    """SCIP distrusts its proof that this LP is infeasible, and turns to a pseudo solution."""
+
+    def at_most(*rows):
+        return tuple(Row(a, -INF, limit, recourse) for a, limit, recourse in rows)
+
+    first = (
+        (Row((0, 2, 1), -INF, 5, 1), Row((-2, -2, 0), 3, 3)),
+        at_most(((1, -1, 1), -2, 0), ((-2, 2, -2), 2, 1)),
+    )
+    second = (
+        (Row((1, -3, 3), -1, INF, 1), Row((-1, -2, 0), -7, INF, 2)),
+        (Row((-1, 1, 2), -5, INF, 1), Row((0, 3, -2), -INF, -2, 1)),
+        (Row((3, 0, -3), -4, INF, -2), Row((-1, 1, -1), -INF, 4)),
+    )
+    chances = Chance(first, (1, 2), Fraction(9, 20)), Chance(second, (2, 4, 3), Fraction(3, 10))
+    bounds, rows = ((-2, 2), (-6, 5), (-5, 0)), at_most(((0, 1, 1), 6, 0))
+    instance = Instance((1, 2, -1), bounds, (False,) * 3, rows, chances, sense=-1)
+    results = solve(build(instance), "ccp_bigm", warm_start=False, timelimit=60)
+    assert optimum(instance) == INF
+    assert ended(results) == "infeasible"
+    assert results.solver.message.count("An engine failed") <= 1
 
 
 @pytest.mark.parametrize("form", ["rule", "uncertain"])

@@ -56,9 +56,17 @@ class Lazy(pyscipopt.Conshdlr):
     def consenfolp(self, *_: Any) -> dict[str, Any]:
         if self.model.getLPSolstat() == _NOT_BOUNDED:
             self._give_up(NoCut())
-        return self.consenfops()
+        return self._enforce()
 
-    def consenfops(self, *_: Any) -> dict[str, Any]:
+    def consenfops(self, constraints: Any, useful: int, violated: bool, *_: Any) -> dict[str, Any]:
+        """Enforce at a pseudo solution, which SCIP takes from the bounds where it has no LP.
+
+        A cut does not move that point. So once it violates a row, SCIP must branch or solve the LP,
+        or the same cuts would be added for ever.
+        """
+        return {"result": SCIP_RESULT.INFEASIBLE} if violated else self._enforce()
+
+    def _enforce(self) -> dict[str, Any]:
         cuts = self._cuts(None, decide=True)
         if cuts is None:
             return {"result": SCIP_RESULT.CUTOFF}
