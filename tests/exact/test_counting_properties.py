@@ -82,7 +82,7 @@ def proven(m):
     """The ending, the objective and the bound of the proof alone."""
     run = Run(read(m).problem, Options(), Clock(), None)
     try:
-        ending = CountingProof(run, presolved(run, quantile_bounds=False)).solve(Limits())
+        ending = CountingProof(run, presolved(run, quantile_bounds=False)).solve(Limits(gap=1e-8))
     except Proven as proof:
         ending = proof.ending
     return ending, run.value * run.scaled.objective, run.bound * run.scaled.objective
