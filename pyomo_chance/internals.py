@@ -246,6 +246,10 @@ def record_values(solutions: Any, variables: list[Any], values: list[float]) -> 
     entries.update((id(v), (v, {"Value": value})) for v, value in zip(variables, values))
 
 
+# The types of `own_bounds` that need no evaluation, and so cannot be uncertain.
+PLAIN_BOUNDS = frozenset({float, int, type(None)})
+
+
 def own_bounds(variable: Any) -> tuple[Any, Any]:
     """The bounds as they were given, without those of the domain."""
     return variable._lb, variable._ub

@@ -152,6 +152,11 @@ class Functions:
         """Which rows use a term of the mask."""
         return pattern(self.weights) @ terms.astype(float) > 0
 
+    @property
+    def nonlinear_rows(self) -> Array:
+        """The mask of the rows that have a nonlinear term."""
+        return np.diff(self.weights.indptr) > 0
+
     @cached_property
     def smooth(self) -> Array:
         """Which rows are built from smooth operations alone."""

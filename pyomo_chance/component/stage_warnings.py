@@ -162,7 +162,7 @@ def _absorbing_slack(rows: _Rows) -> int | None:
     upper = np.where(is_first & ~is_capacity, variables.upper, lower)
     highest = matrix.copy()
     highest.data *= np.where(matrix.data > 0, upper[matrix.indices], lower[matrix.indices])
-    holds = (highest.sum(axis=1) <= rows.limit) & (np.diff(rows.functions.weights.indptr) == 0)
+    holds = (highest.sum(axis=1) <= rows.limit) & ~rows.functions.nonlinear_rows
     # A scenario's model may repeat the deterministic rows of the host.
     has_recourse = rows.functions.support @ (1.0 * ~is_first) != 0
     holds |= ~has_recourse & ~problem.scenarios.uncertain[rows.rows.start : rows.rows.stop]

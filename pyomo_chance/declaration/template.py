@@ -15,10 +15,7 @@ from pyomo_chance.data.symbol import SampleValue
 from pyomo_chance.declaration import chosen, param_warnings
 from pyomo_chance.declaration.active import Components, scenario_components
 from pyomo_chance.declaration.expressions import Scanner
-from pyomo_chance.internals import own_bounds
-
-# A bound of one of these types cannot be uncertain.
-_NUMBER_TYPES = frozenset({float, int, type(None)})
+from pyomo_chance.internals import PLAIN_BOUNDS, own_bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -268,7 +265,7 @@ class Survey:
         self, variables: list[Any], uncertain: dict[int, Any]
     ) -> Iterable[tuple[Any, str, set[int]]]:
         """Each variable and side whose bound is uncertain, with the leaves of that bound."""
-        symbolic = (v for v in variables if not _NUMBER_TYPES.issuperset(map(type, own_bounds(v))))
+        symbolic = (v for v in variables if not PLAIN_BOUNDS.issuperset(map(type, own_bounds(v))))
         for variable in {id(v): v for v in symbolic if id(v) not in uncertain}.values():
             for side, bound in zip(("lower", "upper"), own_bounds(variable)):
                 leaves = self._scanner.leaves([bound])

@@ -94,7 +94,7 @@ class _Cones:
     def of(program: Program) -> "_Cones":
         variables, rows = program.variables, program.constraints
         functions, terms, width = rows.functions, rows.functions.terms, len(variables)
-        is_cone = np.diff(functions.weights.indptr) > 0
+        is_cone = functions.nonlinear_rows
         plain = np.flatnonzero(~is_cone)
         both = sp.vstack(
             [functions.linear[plain], unit_rows(np.arange(width), width)], format="csr"

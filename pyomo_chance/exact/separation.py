@@ -110,7 +110,7 @@ class Separation:
         if len(members) < len(chance):
             known = self._decomposition.master.problem.scenarios
             rows = np.arange(known.starts[chance.first], known.starts[chance.last])
-            rows = rows[np.diff(known.bodies.weights.indptr)[known.body[rows]] == 0]
+            rows = rows[~known.bodies.nonlinear_rows[known.body[rows]]]
             found = self._maxima(body, known.functions(rows).linear, known.limit[rows], limit)
             np.minimum.at(maxima, known.scenario[rows], found)
         maxima[scenario] = min(maxima[scenario], limit)

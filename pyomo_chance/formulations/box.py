@@ -46,7 +46,7 @@ def loosened(maximum: float) -> float:
 
 def linear_part(constraints: Constraints) -> Constraints:
     """The constraints that have no nonlinear term."""
-    return constraints.take(np.flatnonzero(np.diff(constraints.functions.weights.indptr) == 0))
+    return constraints.take(np.flatnonzero(~constraints.functions.nonlinear_rows))
 
 
 def no_worse_than(program: Program, value: float) -> Program:

@@ -176,7 +176,7 @@ def _common_factors(rows: Constraints, sizes: Array, kind: Array, free: Array) -
     force it from zero can grow one, since others may stand for zero or infinity.
     """
     linear = rows.functions.linear
-    is_plain = np.diff(rows.functions.weights.indptr) == 0
+    is_plain = ~rows.functions.nonlinear_rows
     is_plain &= rows.functions.largest_among(~free) == 0
     links = sp.csr_array((linear.data.copy(), kind[linear.indices], linear.indptr), linear.shape)
     means = abs(linear) @ sizes / np.maximum(np.diff(linear.indptr), 1)
@@ -209,7 +209,7 @@ def _large_in_terms(rows: Constraints, sizes: Array, kind: Array, ceiling: Array
     none beyond the largest number that it all began with.
     """
     forced = np.maximum(np.maximum(rows.lower, -rows.upper), 0.0)
-    is_curved = np.diff(rows.functions.weights.indptr) > 0
+    is_curved = rows.functions.nonlinear_rows
     inside = np.zeros(len(kind), dtype=bool)
     inside[kind[rows.functions.take(np.flatnonzero(is_curved)).support.indices]] = True
     ceiling = np.where(inside[kind], ceiling, 0.0)

@@ -88,7 +88,7 @@ class Stages:
 
     @cached_property
     def has_linear_technology(self) -> bool:
-        curved = np.diff(self.technology.weights.indptr) > 0
+        curved = self.technology.nonlinear_rows
         return not any(curved[group.bodies].any() for group in self.groups)
 
     @cached_property

@@ -80,7 +80,7 @@ def _conflict(problem: Problem, rows: Array, engine: Engine) -> _Conflict | None
     """A conflict among the deterministic rows and the scenario rows `rows`, if they have one."""
     deterministic, width = problem.program.constraints, len(problem.variables)
     every = Constraints.stack([deterministic, problem.enforced(rows)])
-    linear = np.flatnonzero(np.diff(every.functions.weights.indptr) == 0)
+    linear = np.flatnonzero(~every.functions.nonlinear_rows)
     every = every.take(linear)
     origin = np.concatenate([linear[every.upper < np.inf], linear[every.lower > -np.inf]])
     sides = every.one_sided()

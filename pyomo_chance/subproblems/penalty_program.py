@@ -31,7 +31,7 @@ def with_body_variables(problem: Problem) -> tuple[Problem, Functions]:
     shared = np.flatnonzero(scenarios.sharing > _FEW_ROWS)
     candidates = bodies.take(shared)
     long = np.diff(candidates.linear.indptr) > _SHORT_BODY
-    shared = shared[long & (np.diff(candidates.weights.indptr) == 0)]
+    shared = shared[long & ~candidates.nonlinear_rows]
     functions = bodies.take(shared)
     if not len(shared):
         return problem, functions

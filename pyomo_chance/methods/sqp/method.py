@@ -169,7 +169,7 @@ def _accepted(
 def _with_curved_rows_penalised(problem: Problem) -> Problem:
     """Turn each side of a nonlinear deterministic row into a scenario that must hold."""
     rows, old = problem.program.constraints, problem.scenarios
-    curved = np.diff(rows.functions.weights.indptr) > 0
+    curved = rows.functions.nonlinear_rows
     if not curved.any():
         return problem
     sides = rows.take(np.flatnonzero(curved)).one_sided()

@@ -7,15 +7,13 @@ from typing import Any
 import numpy as np
 
 from pyomo_chance.algebra.shape import External
-from pyomo_chance.internals import own_bounds
+from pyomo_chance.internals import PLAIN_BOUNDS, own_bounds
 from pyomo_chance.reader.parsing.forms import Form, Term, identity
 
 # The piecewise linear operations, at which a row can be split.
 KINKS = frozenset({"abs", "max", "min"})
 # An integer variable's bound of 2.9999999999 means 3, but 2.999999 may be meant to exclude it.
 _BOUND_ROUNDING = 1e-9
-# The types of bounds that need no evaluation.
-PLAIN_BOUNDS = frozenset({float, int, type(None)})
 
 
 @dataclass(slots=True, eq=False)

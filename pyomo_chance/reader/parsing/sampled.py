@@ -11,10 +11,10 @@ from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
 from pyomo_chance.data.samples import Samples
 from pyomo_chance.declaration.template import Survey, Template
-from pyomo_chance.internals import own_bounds
+from pyomo_chance.internals import PLAIN_BOUNDS, own_bounds
 from pyomo_chance.reader.parsing.forms import Form, add, require_finite
 from pyomo_chance.reader.parsing.memory import require_room
-from pyomo_chance.reader.parsing.pool import PLAIN_BOUNDS, Extra, integer_bounds
+from pyomo_chance.reader.parsing.pool import Extra, integer_bounds
 from pyomo_chance.reader.parsing.walker import Walker
 
 
